@@ -1,0 +1,1 @@
+"""Reading what users write: text, YAML and tables. Nothing here knows what a model is."""
