@@ -1,0 +1,21 @@
+"""Pieces that several built-in models share."""
+
+from typing import Any
+
+from ensemble.model import Flow
+from ensemble.model.dynamics import Values
+
+
+def spreads(share: float, *names: str) -> dict[str, dict[str, float]]:
+    """Uniform uncertainty of `share` either side of each nominal value."""
+    return {name: {"spread": share} for name in names}
+
+
+def deaths(rate: Any, y: Values, *states: str) -> dict[str, Flow]:
+    """The flows `death_S` and so on, at one rate a head."""
+    return {f"death_{state}": Flow(state, None, rate * y[state]) for state in states}
+
+
+def ratio(part: Any, whole: Any) -> Any:
+    """`part / whole`, where an empty population gives 0 with a finite gradient: its part is empty too."""
+    return part / (whole + (whole == 0))

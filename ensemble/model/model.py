@@ -1,0 +1,112 @@
+"""A model: its equations, its default values, and what a study of it does unless told otherwise."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ensemble.errors import InputError, listed
+from ensemble.files import fields
+from ensemble.model.definitions import in_order
+from ensemble.model.dynamics import Dynamics, Event
+from ensemble.model.parser import check_name, parse
+
+MAX_STATES = 5_000
+MAX_PARAMS = 20_000
+
+Value = float | str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """An ODE model, from `define_model` or `load_model`.
+
+    `name`, `params`, `states` and `infected` are public; the other attributes may change between releases.
+    """
+
+    function: Callable[..., Any]
+    name: str
+    params: Mapping[str, Value]
+    states: Mapping[str, Value]  # initial values
+    infected: Sequence[str] = ()
+    new_infections: Callable[..., Any] | None = None
+    let: Mapping[str, Any] = field(default_factory=dict)  # named expressions of the state, for outputs
+    events: Sequence[Event] = ()
+    groups: Sequence[str] = ()
+    time: Mapping[str, Any] = field(default_factory=dict)
+    uncertain: Mapping[str, Any] = field(default_factory=dict)
+    outputs: Mapping[str, str] = field(default_factory=dict)
+    region: Sequence[str] = ()
+    source: str = ""
+    meanings: Mapping[str, str] = field(default_factory=dict)  # what a parameter or state is, with its unit
+    notes: Sequence[str] = ()  # warnings that every result of this model repeats
+
+    def __post_init__(self) -> None:
+        for key, limit in (("states", MAX_STATES), ("params", MAX_PARAMS)):
+            if len(fields.mapping(getattr(self, key), key)) > limit:
+                raise InputError(f"{key}: more than the limit of {limit:,}. Merge some of them.")
+        if not self.states:
+            raise InputError("states: a model needs at least one state, with its initial value.")
+        declared = Counter(check_name(name, "model") for name in ["t", *self.params, *self.states, *self.let])
+        if repeated := [name for name, count in declared.items() if count > 1]:
+            raise InputError(f"model: {listed(repeated)} names two things (`t` is always the time). Rename one.")
+        for state in self.infected:
+            fields.choice(state, "infected", self.states, "state")
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: states {listed(self.states)}; params {listed(self.params)}>"
+
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        known = dict.fromkeys(["t", *self.params, *self.states, *self.let])
+        let = in_order({name: parse(value, f"let.{name}", known) for name, value in self.let.items()}, "let")
+        return Dynamics(
+            self.function,
+            tuple(self.states),
+            tuple(self.params),
+            tuple(state for state in self.states if state in self.infected),
+            self.new_infections,
+            tuple(let.items()),
+            tuple(self.events),
+            tuple(self.groups),
+        )
+
+
+def define_model(
+    *,
+    params: Mapping[str, Value],
+    states: Mapping[str, Value],
+    infected: Sequence[str] = (),
+    new_infections: Callable[..., Any] | None = None,
+    time: Mapping[str, Any] | None = None,
+    uncertain: Mapping[str, Any] | None = None,
+    outputs: Mapping[str, str] | None = None,
+    region: Sequence[str] = (),
+    source: str = "",
+    meanings: Mapping[str, str] | None = None,
+) -> Callable[[Callable[..., Any]], Model]:
+    """Turn a pure JAX function of `(t, y, p)` into a model.
+
+    The function returns a dict of `Flow`s by name, or the derivatives: a dict by state, or a sequence in the order
+    of `states`. With derivatives, R0 needs `new_infections`, a like function that gives their rate by infected state.
+    `params` and `states` hold numbers, or expressions of one another. The rest are defaults for a study's keys.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Model:
+        return Model(
+            function,
+            getattr(function, "__name__", "model"),
+            params,
+            states,
+            fields.sequence(infected, "infected"),
+            new_infections,
+            time=time or {},
+            uncertain=uncertain or {},
+            outputs=outputs or {},
+            region=region,
+            source=source,
+            meanings=meanings or {},
+        )
+
+    return decorate
