@@ -1,0 +1,136 @@
+"""Writing LLVM IR: one function's text, and the table from graph operations to vector instructions."""
+
+import contextlib
+import itertools
+import struct
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+# `contract` allows fused multiply-add and nothing else, so NaN and infinity behave as they should.
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem", "neg": "fneg"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+_INTRINSICS = {"abs": "fabs", "min": "minimum", "max": "maximum"} | {op: op for op in ("sqrt", "floor", "rint", "fma")}
+
+
+class Assembly:
+    """The body of a function on vectors of `lanes` floats. Values and addresses are their names in the text."""
+
+    def __init__(self, dtype: np.dtype, lanes: int) -> None:
+        self.dtype, self.lanes, self.bits = dtype, lanes, 8 * dtype.itemsize
+        self.scalar = "double" if self.bits == 64 else "float"
+        self.vector, self.mask, self.integers = (f"<{lanes} x {kind}>" for kind in (self.scalar, "i1", f"i{self.bits}"))
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self._numbers = itertools.count()
+        self.enter("entry")
+
+    def fresh(self, prefix: str) -> str:
+        return f"{prefix}{next(self._numbers)}"
+
+    def do(self, instruction: str) -> None:
+        self.lines.append(f"  {instruction}")
+
+    def let(self, instruction: str) -> str:
+        name = self.fresh("%v")
+        self.do(f"{name} = {instruction}")
+        return name
+
+    def enter(self, block: str) -> None:
+        self.lines.append(f"{block}:")
+        self.block = block
+
+    def module(self, parameters: str) -> str:
+        header = f'define void @kernel({parameters}) nounwind "min-legal-vector-width"="512" {{'
+        return "\n".join([*sorted(self.declarations), header, *self.lines, "  ret void", "}"])
+
+    @contextlib.contextmanager
+    def loop(self, start: str | int, stop: str | int, step: int = 1) -> Iterator[str]:
+        """Count from `start` while below `stop`. The body runs at least once."""
+        before, head, after, following = self.block, self.fresh("loop"), self.fresh("after"), self.fresh("%next")
+        self.do(f"br label %{head}")
+        self.enter(head)
+        counter = self.let(f"phi i64 [{start}, %{before}], [{following}, %{head}.end]")
+        yield counter
+        self.do(f"br label %{head}.end")
+        self.enter(f"{head}.end")
+        self.do(f"{following} = add i64 {counter}, {step}")
+        self.do(f"br i1 {self.let(f'icmp slt i64 {following}, {stop}')}, label %{head}, label %{after}")
+        self.enter(after)
+
+    @contextlib.contextmanager
+    def only_if(self, condition: str) -> Iterator[None]:
+        """A branch that is seldom taken, and so is laid out away from the loop around it."""
+        then, after = self.fresh("then"), self.fresh("after")
+        self.do(f'br i1 {condition}, label %{then}, label %{after}, !prof !{{!"branch_weights", i32 1, i32 100}}')
+        self.enter(then)
+        yield
+        self.do(f"br label %{after}")
+        self.enter(after)
+
+    def address(self, base: str, index: str | int) -> str:
+        return self.let(f"getelementptr inbounds {self.scalar}, ptr {base}, i64 {index}")
+
+    def load(self, address: str) -> str:
+        return self.let(f"load {self.vector}, ptr {address}, align {self.dtype.itemsize}")
+
+    def store(self, value: str, address: str) -> None:
+        self.do(f"store {self.vector} {value}, ptr {address}, align {self.dtype.itemsize}")
+
+    def load_for_all_lanes(self, address: str) -> str:
+        value = self.let(f"load {self.scalar}, ptr {address}")
+        first = self.let(f"insertelement {self.vector} poison, {self.scalar} {value}, i32 0")
+        return self.let(
+            f"shufflevector {self.vector} {first}, {self.vector} poison, <{self.lanes} x i32> zeroinitializer"
+        )
+
+    def store_first_lane(self, value: str, address: str) -> None:
+        self.do(f"store {self.scalar} {self.let(f'extractelement {self.vector} {value}, i32 0')}, ptr {address}")
+
+    def any_lane(self, mask: str) -> str:
+        return self.intrinsic("i1", f"llvm.vector.reduce.or.v{self.lanes}i1", self.mask, [mask])
+
+    def intrinsic(self, returns: str, name: str, takes: str, args: Sequence[str]) -> str:
+        self.declarations.add(f"declare {returns} @{name}({', '.join([takes] * len(args))})")
+        return self.let(f"call {returns} @{name}({', '.join(f'{takes} {arg}' for arg in args)})")
+
+    def constant(self, value: float) -> str:
+        with np.errstate(over="ignore"):
+            rounded = float(self.dtype.type(value))
+        return f"splat ({self.scalar} 0x{struct.pack('>d', rounded).hex()})"
+
+    def operation(self, op: str, args: Sequence[str]) -> str:
+        operands = ", ".join(args)
+        if op in _ARITHMETIC:
+            return self.let(f"{_ARITHMETIC[op]} contract {self.vector} {operands}")
+        if op in _COMPARISONS:
+            return self.let(f"fcmp {_COMPARISONS[op]} {self.vector} {operands}")
+        if op in _INTRINSICS:
+            return self.intrinsic(self.vector, f"llvm.{_INTRINSICS[op]}.v{self.lanes}f{self.bits}", self.vector, args)
+        if op in ("and", "or"):
+            return self.let(f"{op} {self.mask} {operands}")
+        if op == "not":
+            return self.let(f"xor {self.mask} {operands}, splat (i1 true)")
+        if op == "select":
+            return self.let(f"select {self.mask} {args[0]}, {self.vector} {args[1]}, {self.vector} {args[2]}")
+        return self._on_bits(op, *args)
+
+    def _on_bits(self, op: str, x: str) -> str:
+        """Adding 2^digits to a small whole number leaves it in the low bits, so no conversion to integers is needed."""
+        digits, bias = np.finfo(self.dtype).nmant, np.finfo(self.dtype).maxexp - 1
+
+        def through_integers(value: str, *steps: tuple[str, int]) -> str:
+            value = self.let(f"bitcast {self.vector} {value} to {self.integers}")
+            for instruction, operand in steps:
+                value = self.let(f"{instruction} {self.integers} {value}, splat (i{self.bits} {operand})")
+            return self.let(f"bitcast {self.integers} {value} to {self.vector}")
+
+        shift = self.constant(2.0**digits + bias)
+        if op == "two_to":
+            return through_integers(self.operation("add", [x, shift]), ("shl", digits))
+        if op == "exponent":
+            return self.operation(
+                "sub", [through_integers(x, ("lshr", digits), ("or", (bias + digits) << digits)), shift]
+            )
+        assert op == "mantissa", op
+        return through_integers(x, ("and", (1 << digits) - 1), ("or", bias << digits))

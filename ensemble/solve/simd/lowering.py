@@ -1,0 +1,67 @@
+"""A program as four scalar graphs, in which every node knows how often it changes."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from ensemble.model.graph import BOOLEAN, Graph, Node, Scalar, reachable
+from ensemble.model.tracing import UnsupportedError, trace
+from ensemble.solve.program import Program
+from ensemble.solve.simd.elementary import expand
+from ensemble.solve.simd.simplify import simplify
+
+DRAW, STEP, CARRY = 1, 2, 4  # the `varies` flags: a node differs between draws, between steps, or with the carry
+# Beyond these, straight-line code takes LLVM far longer to compile than the same arrays take XLA.
+MAX_INPUTS, MAX_OPERATIONS = 600, 60_000
+
+
+@dataclass(frozen=True)
+class Lowered:
+    """Inputs are labelled (array, index), where the array is `drawn`, `fixed`, `time` or `carry`."""
+
+    start: list[Scalar]
+    advance: list[Scalar]
+    again: Scalar
+    observe: list[Scalar]
+    finish: list[Scalar]
+
+    def hoisted(self) -> dict[int, list[Node]]:
+        """What the inner loop reads but need not compute, by its flags: 0 (once a call), DRAW or STEP."""
+
+        def is_hoisted(node: Node) -> bool:
+            return node.varies in (0, DRAW, STEP) and node.op not in (*BOOLEAN, "guard")
+
+        nodes = reachable(
+            [*self.advance, self.again, *self.observe], lambda node: () if is_hoisted(node) else node.args
+        )
+        return {
+            flags: [node for node in nodes if is_hoisted(node) and node.varies == flags] for flags in (0, DRAW, STEP)
+        }
+
+
+def lower(program: Program, drawn: tuple[str, ...], dtype: np.dtype) -> Lowered:
+    if len(program.inputs) > MAX_INPUTS:
+        raise UnsupportedError("it is too large to compile as straight-line code")
+    graph = Graph()
+    fixed = [name for name in program.inputs if name not in drawn]
+    values = {name: graph.input(("drawn", index), DRAW) for index, name in enumerate(drawn)}
+    values |= {name: graph.input(("fixed", index)) for index, name in enumerate(fixed)}
+    t0, t1 = (graph.input(("time", index), STEP) for index in range(2))
+
+    first = trace(program.start, values)
+    slots = iter(range(len(_flat(first))))
+    fresh = np.frompyfunc(lambda _: graph.input(("carry", next(slots)), CARRY), 1, 1)
+    carry = jax.tree.map(fresh, first)
+    following, again = trace(program.advance, values, carry, t0, t1)
+    *advance, again = expand(simplify([*_flat(following), False if again is None else again], STEP, CARRY), dtype)
+    if len(reachable(advance)) > MAX_OPERATIONS:
+        raise UnsupportedError("it is too large to compile as straight-line code")
+    observe, finish = (
+        expand(_flat(trace(part, values, carry, t1)), dtype) for part in (program.observe, program.finish)
+    )
+    return Lowered(expand(_flat(first), dtype), advance, again, observe, finish)
+
+
+def _flat(tree: object) -> list[Scalar]:
+    return [element for leaf in jax.tree.leaves(tree) for element in np.asarray(leaf, object).flat]
