@@ -1,0 +1,1 @@
+"""What a model does in the long run: equilibria, R0, stability and domains of attraction."""

@@ -1,0 +1,34 @@
+"""Linear systems in plain arithmetic, so that the simd back end can solve one in each lane."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+
+def invert(matrix: Any) -> tuple[Any, Any]:
+    """The inverse, held constant for autodiff, and the pivots of Gauss–Jordan elimination without row exchanges.
+
+    That is stable for the matrices of compartment models, whose off-diagonal entries are not positive. Such a matrix
+    describes decay exactly when all its pivots are positive.
+    """
+    size = len(matrix)
+
+    def eliminate(k: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        both, pivots = state
+        column = lax.dynamic_slice_in_dim(both, k, 1, axis=1)
+        pivot = lax.dynamic_slice_in_dim(column, k, 1)
+        row = lax.dynamic_slice_in_dim(both, k, 1) * (1.0 / pivot)
+        both = lax.dynamic_update_slice_in_dim(both - column * row, row, k, 0)
+        return both, lax.dynamic_update_slice_in_dim(pivots, pivot[0], k, 0)
+
+    augmented = jnp.concatenate([lax.stop_gradient(matrix), jnp.eye(size)], axis=1)
+    both, pivots = lax.fori_loop(0, size, eliminate, (augmented, jnp.zeros(size)))
+    return both[:, size:], pivots
+
+
+def solve(inverse: Any, times: Callable[[Any], Any], right: Any) -> Any:
+    """x with `times(x) = right`. One round of refinement gives x its derivative without differentiating `inverse`."""
+    guess = lax.stop_gradient(inverse @ right)
+    return guess + inverse @ (right - times(guess))
