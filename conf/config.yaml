@@ -1,0 +1,41 @@
+# The keys of every study, with their defaults. Each file in task/ adds one task's own. See docs/studies.md.
+defaults:
+  - _self_
+  - task: simulate
+  - experiment: null  # a study from experiments/
+  - study: null       # the STUDY.yaml on the command line
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+model: null
+infected: null
+strata: null
+define: {}
+params: {}
+initial: {}
+interventions: []
+disease_free: {}
+region: null
+time: {end: null, dt: null, rtol: null, save_every: null}  # null: the model's own, or else auto, 1e-6 and about 200 times
+uncertain: null  # null: the model's own
+outputs: null
+amend: {uncertain: {}, outputs: {}}  # changes to those in force; `uncertain.NAME=…` on the command line lands here
+n: 16384
+seed: 0
+backend: auto
+precision: float64
+workers: auto
+cluster: null
+on_failure: error
+figures: true
+out: null
+overwrite: false
+resume: false
+
+hydra:
+  output_subdir: null  # the result folder's study.yaml takes the place of .hydra/
+  run:
+    dir: .
+  job:
+    name: ensemble
+    chdir: false

@@ -1,0 +1,4 @@
+from ensemble.study.command import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Studies: their keys, their tasks and their result folders. Only this package knows Hydra."""

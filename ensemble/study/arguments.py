@@ -1,0 +1,151 @@
+"""From the command line as people type it to the one that Hydra's grammar wants."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from ensemble.errors import InputError
+from ensemble.files import fields
+from ensemble.files.yaml_file import parse_yaml
+from ensemble.study import schema
+
+_FLAGS_WITH_VALUE = (
+    "--cfg",
+    "-c",
+    "--package",
+    "-p",
+    "--config-dir",
+    "-cd",
+    "--config-name",
+    "-cn",
+    "--config-path",
+    "-cp",
+)
+_OVERRIDE = re.compile(r"(\+\+|\+|~)?([^=]+)(?:=(.*))?", re.DOTALL)
+_SWEEP_FUNCTION = re.compile(r"(choice|range|interval|glob|sort|shuffle|tag)\(")
+_GROUPS = {"task": schema.TASKS, "experiment": schema.EXPERIMENTS}
+_TEXT_KEYS = ("out", "cluster")  # `out=007` is not the number 7
+
+
+@dataclass
+class Arguments:
+    flags: list[str] = field(default_factory=list)
+    overrides: list[str] = field(default_factory=list)
+    study: Path | None = None
+
+    @property
+    def multirun(self) -> bool:
+        return any(flag in ("-m", "--multirun") for flag in self.flags) or "hydra.mode=MULTIRUN" in self.overrides
+
+
+def read_arguments(words: Sequence[str]) -> Arguments:
+    arguments, typed, remaining = Arguments(), [], iter(words)
+    for word in remaining:
+        if word.startswith("-"):
+            arguments.flags += [word, *([next(remaining, "")] if word in _FLAGS_WITH_VALUE else [])]
+        elif arguments.flags[-1:] in (["--info"], ["-i"]) and word.replace("-", "").isalpha():
+            arguments.flags.append(word)
+        elif word.startswith("hydra.mode="):
+            arguments.overrides.append(word)
+        elif ("=" in word or word.startswith("~")) and not _is_study(word):
+            typed.append(word)
+        elif arguments.study is not None:
+            raise InputError(
+                f"{word}: expected key=value, since the study is already {arguments.study}. Quote a value with spaces."
+            )
+        else:
+            arguments.study = _study_path(word)
+    arguments.overrides += [_for_hydra(word, arguments.multirun) for word in typed]
+    return arguments
+
+
+def _is_study(word: str) -> bool:
+    try:
+        return word.lower().endswith((".yaml", ".yml")) and Path(word).expanduser().is_file()
+    except (OSError, RuntimeError):
+        return False
+
+
+def _study_path(word: str) -> Path:
+    for group, names in _GROUPS.items():
+        if word in names and not Path(word).is_file():
+            raise InputError(f"{word}: there is no such study file. Did you mean {group}={word}?")
+    return Path(word).expanduser()
+
+
+def _for_hydra(word: str, multirun: bool) -> str:
+    if not (match := _OVERRIDE.fullmatch(word)):
+        raise InputError(f"{word}: expected key=value.")
+    prefix, key, value = match.groups()
+    path = key.split(".")
+    if re.match(r"hydra[./]", key):
+        return word
+    if key in _GROUPS and value is not None:
+        for name in value.split(",") if "(" not in value else ():
+            fields.choice(name.strip("'\""), key, _GROUPS[key], key)
+        if "," in value and not multirun:
+            raise InputError(f"{key}: several values need a multirun. Add -m.")
+        return f"{key}={value}"
+    schema.check_key(path)
+    if not re.fullmatch(r"[A-Za-z0-9_.-]+", key):
+        raise InputError(f"{key}: Hydra cannot take this name as a key on the command line. Set it in a study file.")
+    if prefix == "~":
+        value = "null"
+    if path[0] in ("uncertain", "outputs") and len(path) > 1:
+        key = f"amend.{key}"
+    if not value:
+        raise InputError(f"{word}: the value is missing. Write {'.'.join(path)}=VALUE, with no space around the =.")
+    return f"++{key}={_value_for_hydra(key, value, multirun)}"
+
+
+def _value_for_hydra(key: str, value: str, multirun: bool) -> str:
+    """The value as it is if Hydra's grammar takes it as meant, or else with the parts quoted that need it."""
+    if key in _TEXT_KEYS and value != "null" and value[0] not in "'\"":
+        return _quoted(value)
+    try:
+        override = OverridesParser.create().parse_override(f"key={value}")
+    except (HydraException, RecursionError):
+        override = None
+    pieces = _split(value)
+    if override is not None and (multirun or not override.is_sweep_override()):
+        return value
+    is_text = key.startswith("data.") or schema.FILE.search(value)  # which may hold commas
+    if not multirun and (_SWEEP_FUNCTION.match(value) or (len(pieces) > 1 and not is_text)):
+        raise InputError(
+            f"{key.removeprefix('amend.')}: `{value}` is several values. Add -m, or write a decimal with a point."
+        )
+    if not multirun:
+        pieces = [value]
+    return ",".join(
+        _spelt(parse_yaml(piece, key)) if piece.startswith(("[", "{")) else _quoted(piece) for piece in pieces
+    )
+
+
+def _split(value: str) -> list[str]:
+    """Cut at the commas outside brackets."""
+    pieces, depth = [""], 0
+    for character in value:
+        depth += (character in "([{") - (character in ")]}")
+        if character == "," and depth == 0:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return pieces
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_spelt, value))}]"
+    if isinstance(value, dict):
+        return f"{{{','.join(f'{name}:{_spelt(item)}' for name, item in value.items())}}}"
+    return _quoted(value) if isinstance(value, str) else "null" if value is None else str(value).lower()

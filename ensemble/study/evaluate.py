@@ -1,0 +1,82 @@
+"""`evaluate`: the user's own draws through the same path as a task's."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ensemble.errors import InputError, listed, unknown
+from ensemble.files import fields
+from ensemble.study.api import read_keys
+from ensemble.study.models import ModelSpec
+from ensemble.study.study import Study
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def evaluate(
+    model: ModelSpec,
+    draws: Mapping[str, Any],
+    outputs: Mapping[str, str] | None = None,
+    *,
+    t_end: float | None = None,
+    dt: float | str | None = None,
+    over_time: list[str] | None = None,
+    **keys: Any,
+) -> "xarray.Dataset":
+    """Each output for each draw, as variables over the dimension `draw`.
+
+    `draws` has arrays of one length, or single numbers, for parameters and initial values. `over_time` names states,
+    flows or expressions to keep at the save times too. `keys` are a study's, such as `backend` or `interventions`.
+    A failed draw raises `RunError`; with `on_failure="drop"` its outputs are NaN. Doubts are Python warnings.
+    """
+    import xarray
+
+    from ensemble.outputs.failures import count_failures
+    from ensemble.solve.runner import Runner
+    from ensemble.study.job import Job, refuse_if_too_large
+    from ensemble.uncertainty.sampling import GivenDraws
+
+    time = fields.mapping(keys.pop("time", None), "time") | {
+        k: v for k, v in (("end", t_end), ("dt", dt)) if v is not None
+    }
+    study = read_keys("simulate", model, {**keys, "time": time, "outputs": outputs, "uncertain": {}})
+    columns, series = _columns(draws, study), {str(text): text for text in fields.sequence(over_time, "over_time")}
+    source, job = GivenDraws(columns), Job(study, Runner(study.workers))
+    kept = len(series) and len(series) * len(study.time.save_times())
+    remedy = "Keep fewer times or draws, or get quantiles without keeping runs from task=ensemble's over_time."
+    refuse_if_too_large(source.count, kept, f"over_time: keeping {source.count:,} trajectories", remedy)
+    evaluator = job.evaluator(source.pilot(), series)
+    runs = evaluator.in_chunks(columns, job.runner)
+    if runs.status.any():
+        job.count_runs(evaluator, source.names, count_failures(columns, runs.status))
+        runs.outputs[:, runs.status != 0] = runs.series[..., runs.status != 0] = np.nan
+    for sentence in (*study.warnings, *job.result.warnings):
+        warnings.warn(sentence, stacklevel=2)
+    arrays: dict[str, Any] = {name: ("draw", row) for name, row in zip(study.outputs, runs.outputs, strict=True)}
+    if taken := [name for name in (*series, "draw", *(["time"] if series else [])) if name in arrays]:
+        raise InputError(f"outputs.{taken[0]}: the result needs that name for something else. Rename the output.")
+    arrays |= {name: (("draw", "time"), runs.series[:, row].T) for row, name in enumerate(series)}
+    attributes = {key: job.result.summary[key] for key in ("backend", "dt", "step_error") if key in job.result.summary}
+    attributes["failed"] = int(np.count_nonzero(runs.status))
+    return xarray.Dataset(arrays, {"time": evaluator.grid.save_times} if series else {}, attributes)
+
+
+def _columns(draws: Mapping[str, Any], study: Study) -> dict[str, np.ndarray]:
+    columns = {}
+    for name in draws:
+        if name not in study.scenario.nominal:
+            raise unknown("draws", "parameter or state", name, study.scenario.nominal)
+        try:
+            columns[name] = np.asarray(draws[name], float)
+        except (TypeError, ValueError):
+            raise InputError(f"draws: {name} must hold numbers only.") from None
+        if columns[name].ndim > 1 or not columns[name].size or not np.isfinite(columns[name]).all():
+            raise InputError(f"draws: {name} must be a number or a flat array of finite numbers, and not empty.")
+    if len(lengths := {len(column) for column in columns.values() if column.ndim} or {1}) > 1:
+        raise InputError(f"draws: the arrays must have one length, not {listed(sorted(lengths))}.")
+    first = next(iter(study.scenario.nominal))  # with nothing drawn, one run at the nominal values
+    columns = columns or {first: np.array(study.scenario.nominal[first])}
+    return {name: np.broadcast_to(column, tuple(lengths)) for name, column in columns.items()}

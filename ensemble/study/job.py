@@ -1,0 +1,149 @@
+"""Running a study's task, with the steps that tasks share."""
+
+import importlib
+import importlib.metadata
+import platform
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ensemble import __version__
+from ensemble.errors import InputError, listed
+from ensemble.files import fields
+from ensemble.model.dynamics import Arrays
+from ensemble.model.expression import names
+from ensemble.model.structure import structure
+from ensemble.outputs.evaluator import Evaluator
+from ensemble.outputs.failures import check_failures
+from ensemble.outputs.plan import Plan
+from ensemble.outputs.step_size import settle_step
+from ensemble.report.result import FORMAT, Result, strict
+from ensemble.solve.backend import Backend
+from ensemble.solve.program import ONE_STEP
+from ensemble.solve.runner import Runner, Tally
+from ensemble.study.study import Study
+from ensemble.uncertainty.factors import Factors
+
+MAX_KEPT_BYTES = 2**31
+MAX_SERIES_VALUES = 20_000  # save times × quantities, where statistics of each are kept
+
+
+@dataclass
+class Job:
+    study: Study
+    runner: Runner
+    result: Result = field(default_factory=Result)
+
+    @property
+    def backend(self) -> Backend:
+        return Backend(self.study.settings["backend"], self.study.settings["precision"])
+
+    def factors(self) -> Factors:
+        """The uncertain values, for a task that needs some."""
+        study = self.study
+        if not study.factors.names:
+            raise InputError(f"uncertain: task={study.task} needs an uncertain value. Add 'uncertain.NAME=[low,high]'.")
+        self.result.warn(*study.sampling_warnings)
+        ranges = "; ".join(f"{name} {distribution}" for name, distribution in study.factors.distributions.items())
+        self.result.methods.append(f"The uncertain values were independent: {ranges}.")
+        return study.factors
+
+    def over_time(self, value: Any, key: str) -> dict[str, Any]:
+        """The series that a task's `over_time` key asks statistics of."""
+        series = {str(text): text for text in fields.sequence(value, key)}
+        if series and (size := len(series) * len(self.study.time.save_times())) > MAX_SERIES_VALUES:
+            raise InputError(
+                f"{key}: {size:,} values over time pass the limit of {MAX_SERIES_VALUES:,}. Raise time.save_every."
+            )
+        return series
+
+    def evaluator(
+        self,
+        pilot: Arrays,
+        series: Mapping[str, Any] | None = None,
+        series_key: str = "over_time",
+        save_at: Sequence[float] | np.ndarray | None = None,
+        outputs: Mapping[str, Any] | None = None,
+    ) -> Evaluator:
+        """An evaluator whose step has been chosen or checked on `pilot`, which also says what is drawn.
+
+        It gives the study's outputs, and `series` at the study's save times, unless others are passed.
+        """
+        study, result = self.study, self.result
+        plan = Plan.of(study.scenario, study.outputs if outputs is None else outputs, tuple(pilot), series, series_key)
+        if not plan.formulas and not plan.series:
+            raise InputError(
+                f"outputs: task={study.task} needs an output. Add one, such as 'outputs.last=final(STATE)'."
+            )
+        evaluator = Evaluator(plan, ONE_STEP, self.backend)
+        if plan.integrates:
+            times = () if not series else study.time.save_times() if save_at is None else save_at
+            step = settle_step(
+                plan, self.backend, pilot, study.time.required_end(), study.time.dt, study.time.rtol, times
+            )
+            evaluator = step.evaluator
+            result.warn(*step.warnings)
+            result.summary |= {"dt": step.dt, "step_error": step.error}
+            result.methods.append(
+                f"The equations were integrated to t = {study.time.end:g} in {self.backend.precision} by the "
+                f"fourth-order Runge–Kutta method with a step of {step.dt:g}; halving it changed no result of the pilot "
+                f"runs by more than {step.error:.1e} of its size."
+            )
+        if plan.steady:
+            self.note_steady_values()
+        self._warn_of_idle_draws(plan, pilot)
+        result.summary["backend"] = evaluator.backend_used(pilot)
+        return evaluator
+
+    def count_runs(self, evaluator: Evaluator, drawn: Sequence[str], tally: Tally) -> None:
+        """Record the runs of a `count_failures` tally, and stop or warn if any failed."""
+        self.result.warn(*check_failures(evaluator, tuple(drawn), tally, self.study.settings["on_failure"]))
+        self.result.summary |= {"draws": tally["runs"], "failed": tally["failed"]}
+
+    def note_steady_values(self) -> None:
+        """Say which rates R0 and equilibria use, where the study's rates change with time."""
+        scenario = self.study.scenario
+        if scenario.interventions or scenario.dynamics.events:
+            self.result.warn("R0 and equilibria use the parameters' values without any intervention or event.")
+        if structure(scenario.dynamics).depends_on_time:
+            self.result.warn(
+                "The model depends on t. R0 uses its rates at t = 0, so it need not be the threshold of spread."
+            )
+
+    def _warn_of_idle_draws(self, plan: Plan, drawn: Arrays) -> None:
+        scenario = plan.scenario
+        trees = [*plan.formulas.values(), *plan.extra_inputs.values(), *scenario.disease_free.values()]
+        trees += [*plan.steady.values(), *(probe.quantity for probe in plan.program.probes + plan.program.series)]
+        wanted = {*scenario.model.params, *scenario.model.states, *(name for tree in trees for name in names(tree))}
+        if idle := [name for name in drawn if name not in scenario.sources(wanted, drawn)]:
+            self.result.warn(f"Nothing uses {listed(idle)}, so drawing it changes no result. Refer to it in `params`.")
+
+
+def refuse_if_too_large(count: int, values_each: int, what: str, remedy: str) -> None:
+    """For tasks that keep every run's numbers."""
+    if (size := 8 * count * values_each) > MAX_KEPT_BYTES:
+        raise InputError(
+            f"{what} would need {size / 2**30:,.1f} GB, past the limit of {MAX_KEPT_BYTES // 2**30} GB. {remedy}"
+        )
+
+
+def run_task(study: Study, runner: Runner) -> Result:
+    started = time.perf_counter()
+    job = Job(study, runner)
+    job.result.warn(*study.warnings)
+    if structure(study.scenario.dynamics).has_float32_constants and study.settings["precision"] == "float64":
+        job.result.warn(
+            "The model holds a float32 array, good to 7 digits only. Make its constants with NumPy, not jax.numpy."
+        )
+    importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job)
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "llvmlite", "numpy", "scipy", "SALib")}
+    head = {"format": FORMAT, "task": study.task, "model": study.model.name, "warnings": job.result.warnings}
+    tail = {
+        "versions": {"ensemble": __version__, "python": platform.python_version(), **libraries},
+        "timings": {"task": time.perf_counter() - started},
+    }
+    job.result.summary = strict(head | job.result.summary | tail)
+    return job.result

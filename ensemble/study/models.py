@@ -1,0 +1,60 @@
+"""Everything that `model:` takes."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ensemble import catalog
+from ensemble.errors import InputError, listed, shortened, unknown
+from ensemble.files import fields
+from ensemble.files.yaml_file import read_yaml
+from ensemble.model import Model
+from ensemble.model.from_python import model_from_python
+from ensemble.model.from_yaml import model_from_mapping
+
+ModelSpec = Model | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_model(model: ModelSpec) -> Model:
+    """A model from a built-in name, `model.yaml`, `model.xml` (SBML), `model.py:NAME`, or a mapping like the YAML."""
+    if isinstance(model, Model):
+        return model
+    if isinstance(model, Mapping):
+        return model_from_mapping(model)
+    if model is None:
+        raise InputError(f"model: none is given. Add model=NAME ({listed(catalog.NAMES)}) or model=FILE; see --help.")
+    if not isinstance(model, str | os.PathLike):
+        remedy = "Put @ensemble.define_model(...) above it." if callable(model) else "Give a name or a file."
+        raise InputError(f"model: {shortened(model)} is not a model. {remedy}")
+    text = os.fspath(model)
+    if text in catalog.NAMES:
+        return catalog.built_in(text)
+    if python := re.fullmatch(r"(.*\.py)(?::(\w+))?", text):
+        return model_from_python(Path(python[1]), python[2] or "")
+    path = Path(text)
+    if path.suffix.lower() in (".yaml", ".yml"):
+        content = read_yaml(path)
+        try:
+            return model_from_mapping(content, path.stem)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    if path.suffix.lower() in (".xml", ".sbml"):
+        from ensemble.model.from_sbml import model_from_sbml
+
+        return model_from_sbml(path)
+    raise InputError(f"{unknown('model', 'model', text, catalog.NAMES)} A file must end in .yaml, .xml or .py.")
+
+
+def study_model(settings: Mapping[str, Any]) -> Model:
+    """The study's model, with its `infected` and `strata` applied."""
+    model = load_model(settings["model"])
+    if settings["infected"] is not None:
+        model = dataclasses.replace(model, infected=fields.sequence(settings["infected"], "infected"))
+    if settings["strata"] is not None:
+        from ensemble.model.strata import stratify
+
+        model = stratify(model, settings["strata"])
+    return model

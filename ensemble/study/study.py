@@ -1,0 +1,192 @@
+"""A study's settings, checked and joined with its model's defaults. Nothing here imports JAX."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError, listed, unknown
+from ensemble.files import fields
+from ensemble.model import Model
+from ensemble.model.parser import constant
+from ensemble.model.scenario import Scenario
+from ensemble.report.style import FORMATS
+from ensemble.study import schema
+from ensemble.study.models import study_model
+from ensemble.uncertainty.factors import Factors, is_spread
+
+MAX_DRAWS = 10**12
+MAX_SAVE_TIMES = 10**6
+MAX_WORKERS = 1024
+
+
+@dataclass(frozen=True)
+class Time:
+    """None stands for no end given, `dt: auto`, and about 200 save times."""
+
+    end: float | None
+    dt: float | None
+    rtol: float
+    save_every: float | None
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> "Time":
+        def positive(key: str) -> float | None:
+            value, name = given.get(key), f"time.{key}"
+            return (
+                None
+                if value is None or (key, value) == ("dt", "auto")
+                else fields.positive(constant(value, name), name)
+            )
+
+        fields.mapping(given, "time", ("end", "dt", "rtol", "save_every"))
+        rtol = fields.number(positive("rtol") or 1e-6, "time.rtol", low=1e-13)
+        return cls(positive("end"), positive("dt"), rtol, positive("save_every"))
+
+    def required_end(self) -> float:
+        if self.end is None:
+            raise InputError("time.end: neither the study nor the model says how long to run. Add time.end=100, say.")
+        return self.end
+
+    def save_times(self) -> np.ndarray:
+        end = self.required_end()
+        every = self.save_every or 10.0 ** math.floor(math.log10(end / 100))
+        if end / every > MAX_SAVE_TIMES:
+            raise InputError(f"time.save_every: {end / every:.3g} times are more than the limit of {MAX_SAVE_TIMES:,}.")
+        multiples = np.arange(math.ceil(end / every - 1e-9))
+        # Dividing keeps decimals exact: 3 / 10 is 0.3, and 3 * 0.1 is not.
+        return np.r_[multiples / (1 / every) if (1 / every).is_integer() else multiples * every, end]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`settings` is complete: it has the `time`, `uncertain` and `outputs` in force, and the task's own keys."""
+
+    settings: Mapping[str, Any]
+    scenario: Scenario
+    time: Time
+    factors: Factors
+    n: int
+    seed: int
+    workers: int  # 0 for auto
+    figures: tuple[str, ...]  # formats
+    warnings: tuple[str, ...]
+    sampling_warnings: tuple[str, ...]  # they apply only to tasks that draw from `factors`
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> "Study":
+        settings = schema.completed(given)
+        model = study_model(settings)
+        keys = ("params", "initial", "define", "interventions", "disease_free")
+        scenario = Scenario.of(model, *(settings[key] for key in keys))
+        settings["time"] = {
+            **model.time,
+            **{key: value for key, value in settings["time"].items() if value is not None},
+        }
+        amend = settings.pop("amend")
+        settings["outputs"] = _in_force("outputs", model.outputs, settings["outputs"], amend["outputs"])
+        settings["uncertain"], notes = _uncertain(scenario, settings, amend["uncertain"])
+        factors = Factors.read(settings["uncertain"], scenario)
+        fields.choice(settings["backend"], "backend", ("auto", "simd", "xla"))
+        fields.choice(settings["precision"], "precision", ("float64", "float32"))
+        fields.choice(settings["on_failure"], "on_failure", ("error", "drop"))
+        for key in ("overwrite", "resume"):
+            settings[key] = fields.flag(settings[key], key)
+        settings["n"], settings["seed"] = (
+            fields.whole(settings["n"], "n", 1, MAX_DRAWS),
+            fields.whole(settings["seed"], "seed"),
+        )
+        return cls(
+            settings,
+            scenario,
+            Time.read(settings["time"]),
+            factors,
+            settings["n"],
+            settings["seed"],
+            0 if settings["workers"] == "auto" else fields.whole(settings["workers"], "workers", 1, MAX_WORKERS),
+            _formats(settings["figures"]),
+            (*model.notes, *_changed_signs(scenario)),
+            (*notes, *factors.warnings),
+        )
+
+    @property
+    def task(self) -> str:
+        return self.settings["task"]
+
+    @property
+    def model(self) -> Model:
+        return self.scenario.model
+
+    @property
+    def outputs(self) -> Mapping[str, Any]:
+        return self.settings["outputs"]
+
+
+def _in_force(key: str, defaults: Mapping[str, Any], own: Any, changes: Any) -> dict[str, Any]:
+    """A study's own entries replace the model's. Changes add to them, alter one, or with null remove one."""
+    entries = fields.mapping(defaults if own is None else own, key)
+    for name, change in fields.mapping(changes, key).items():
+        if change is None and name not in entries:
+            raise unknown(f"{key}.{name}", "entry", name, entries)
+        entries[name] = _amended(entries.get(name), change)
+    return {name: entry for name, entry in entries.items() if entry is not None}
+
+
+def _amended(old: Any, change: Any) -> Any:
+    """`uncertain.beta.high=1` alters one field; a whole new distribution replaces the old."""
+    if isinstance(old, list) and len(old) == 2:
+        old = {"low": old[0], "high": old[1]}
+    if not isinstance(old, Mapping) or not isinstance(change, Mapping) or "dist" in change:
+        return change
+    return {**old, **change} if is_spread(old) == is_spread(change) or change.keys() == {"group"} else change
+
+
+def _uncertain(scenario: Scenario, settings: Mapping[str, Any], changes: Any) -> tuple[dict[str, Any], list[str]]:
+    """The uncertain values in force, and warnings about what the study sets to no effect."""
+    specs = _in_force("uncertain", scenario.model.uncertain, settings["uncertain"], changes)
+    chosen = {*(settings["uncertain"] or ()), *(changes or ())}
+    assigned = {
+        name: key for key in ("params", "initial") for name, value in settings[key].items() if value is not None
+    }
+    warnings = []
+    for name in list(specs):
+        inputs = [other for other in specs if other != name and other in scenario.sources([name])]
+        if inputs and name in assigned and name not in chosen:
+            del specs[name]  # the study's formula outranks the model's default spread
+        elif inputs:
+            warnings.append(
+                f"{name} is drawn itself, so it does not follow {listed(inputs)}. Remove it from `uncertain`."
+            )
+        elif name in assigned and not is_spread(specs[name]):
+            warnings.append(
+                f"{assigned[name]}.{name} has no effect on the draws, since uncertain.{name} gives its own range."
+            )
+    return specs, warnings
+
+
+def _changed_signs(scenario: Scenario) -> list[str]:
+    model, nominal = scenario.model, scenario.nominal
+    if not model.infected:
+        return []
+    if negative := [
+        state for state in model.states if nominal[state] < -1e-12 * sum(abs(nominal[s]) for s in model.states)
+    ]:
+        raise InputError(
+            f"initial.{negative[0]}: is {nominal[negative[0]]:g}, but a compartment cannot be negative. Check `initial`."
+        )
+    flipped = [
+        name for name, value in model.params.items() if isinstance(value, int | float) and nominal[name] < 0 < value
+    ]
+    return [
+        f"params.{name} is negative ({nominal[name]:g}), unlike the model's own value. Check its sign."
+        for name in flipped
+    ]
+
+
+def _formats(value: Any) -> tuple[str, ...]:
+    if isinstance(value, bool) or str(value).lower() in ("true", "false", "yes", "no", "on", "off"):
+        return ("png",) if fields.flag(value, "figures") else ()
+    chosen = [fields.choice(name, "figures", FORMATS, "format") for name in fields.sequence(value, "figures")]
+    return tuple(dict.fromkeys(["png", *chosen]))  # the page shows the PNG

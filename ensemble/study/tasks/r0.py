@@ -1,0 +1,109 @@
+"""task=r0: R0, what it is made of, and what it is sensitive to."""
+
+from functools import partial
+
+import numpy as np
+
+from ensemble.dynamics.disease_free import cured
+from ensemble.dynamics.reproduction import Generation, NextGeneration, elasticities, next_generation
+from ensemble.errors import listed
+from ensemble.model.expression import evaluate
+from ensemble.model.structure import structure
+from ensemble.report import index_plots
+from ensemble.report.result import Chart, Table
+from ensemble.solve.backend import Backend
+from ensemble.study.job import Job
+
+_WIDEST_MATRIX_SHOWN = 10
+
+
+def run(job: Job) -> None:
+    scenario, result = job.study.scenario, job.result
+    generation = next_generation(scenario, job.backend)
+    infected, state = list(scenario.dynamics.infected), generation.disease_free
+    shares = dict(zip(infected, generation.shares, strict=True))
+    result.tables["disease_free"] = Table("Disease-free state", ["state", "value"], list(state.items()))
+    result.tables["next_generation"] = Table(
+        "Next-generation matrix: new infections in each row's state, from one person entering each column's",
+        ["state", *infected],
+        [(name, *row) for name, row in zip(infected, generation.matrix, strict=True)],
+        main=len(infected) <= _WIDEST_MATRIX_SHOWN,
+    )
+    result.tables["shares"] = Table("Where new infections fall", ["state", "share"], list(shares.items()), decimals=4)
+    report_r0(job, generation)
+    used = Backend(job.backend.name).used(Generation(scenario.dynamics), scenario.nominal)
+    result.summary |= {"backend": used, "next_generation": generation.matrix, "infection_shares": shares}
+    result.coords |= {
+        "infected": infected,
+        "from_infected": infected,
+        "state": list(state),
+        "param": list(scenario.params),
+    }
+    result.arrays |= {
+        "R0": ((), generation.R0),
+        "disease_free": (("state",), list(state.values())),
+        "elasticities": (("param",), list(result.summary["elasticities"].values())),
+        "next_generation": (("infected", "from_infected"), generation.matrix),
+        "infection_shares": (("infected",), generation.shares),
+    }
+
+
+def report_r0(job: Job, generation: NextGeneration) -> dict[str, float]:
+    """Add R0 and its elasticities to the result, and give the elasticities."""
+    scenario, result, radius = job.study.scenario, job.result, generation.R0
+    found = elasticities(scenario, generation, job.backend)
+    job.note_steady_values()
+    _warn_of_doubts(job, generation, found)
+    ranked = sorted(found.items(), key=lambda item: -np.nan_to_num(round(abs(item[1]), 9)))
+    result.summary |= {"R0": radius, "disease_free": generation.disease_free, "elasticities": found}
+    rows = [(name, f"{scenario.nominal[name]:.6g}", value) for name, value in ranked]
+    title = f"R0 = {radius:.6g}, and its elasticities"
+    result.tables["elasticities"] = Table(title, ["parameter", "value", "elasticity"], rows, decimals=4)
+    if radius:
+        caption = "Elasticities of R0 at the nominal values."
+        result.charts["elasticities"] = Chart(caption, partial(index_plots.tornado, elasticities=found, title=title))
+    fate = "is at the threshold of spread" if abs(radius - 1) < 1e-9 else "spreads" if radius > 1 else "dies out"
+    result.findings.append(f"At the nominal values R0 is {radius:.4g}, so a rare infection {fate}.")
+    for sign, verb in ((1, "raises"), (-1, "lowers")):
+        if leader := next(((name, value) for name, value in ranked if sign * value > 1e-6), None):
+            result.findings.append(
+                f"No parameter {verb} R0 more than {leader[0]}: by {abs(leader[1]):.3g}% for a rise of 1%."
+            )
+    result.methods.append(
+        "R0 is the spectral radius of the next-generation matrix (van den Driessche and Watmough, 2002) at the "
+        "disease-free state, which was found numerically. The matrix and the elasticities, (∂R0/∂p)(p/R0), were "
+        "computed by automatic differentiation."
+    )
+    return found
+
+
+def _warn_of_doubts(job: Job, generation: NextGeneration, found: dict[str, float]) -> None:
+    scenario, result, state = job.study.scenario, job.result, generation.disease_free
+    if generation.R0 == 0:
+        result.warn("R0 is 0, so its elasticities and the shares of new infections are undefined.")
+    elif undefined := [name for name, value in found.items() if not np.isfinite(value)]:
+        result.warn(f"R0 has no finite derivative in {listed(undefined)} at these values.")
+    elif generation.is_repeated:
+        result.warn(
+            "R0 is a repeated eigenvalue, as with identical separate patches, so a rise and a fall of a parameter need "
+            "not change it equally. The elasticities are those of the mean of its copies."
+        )
+    if growing := [name for name, value in state.items() if np.isnan(value)]:
+        result.warn(f"Without infection {listed(growing)} grows for ever. R0 does not depend on it.")
+    for name, tree in scenario.disease_free.items():
+        if not np.isclose(given := evaluate(tree, scenario.nominal), state[name], rtol=1e-4, atol=0):
+            result.warn(f"disease_free.{name} = {given:g} is not at rest. R0 uses {state[name]:g}, where it settles.")
+    if not scenario.disease_free and (immune := _immune_from_the_start(job, generation)):
+        result.warn(
+            f"Those who start in {listed(immune)} stay there without infection, which lowers R0. For R0 in a wholly "
+            "susceptible population, name that state under `disease_free`."
+        )
+
+
+def _immune_from_the_start(job: Job, generation: NextGeneration) -> list[str]:
+    """States that recovery fills, which keep the people they start with when there is no infection."""
+    dynamics, nominal = job.study.scenario.dynamics, job.study.scenario.nominal
+    start, flows = cured(dynamics, nominal, np), structure(dynamics).flows.values()
+    at_risk = {flow.source for flow in flows if flow.new_infection}
+    others = [state for block, states in dynamics.blocks.items() if block not in at_risk for state in states]
+    return [name for name in others if 0 < start[name] == nominal[name] == generation.disease_free[name]]

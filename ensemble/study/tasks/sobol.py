@@ -1,0 +1,208 @@
+"""task=sobol: each uncertain value's share of each output's variance."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ensemble.dynamics.reproduction import next_generation
+from ensemble.errors import InputError, RunError, listed
+from ensemble.files import fields
+from ensemble.model.expression import Name
+from ensemble.outputs.evaluator import Evaluator
+from ensemble.report import index_plots
+from ensemble.report.result import Chart, Table
+from ensemble.study.job import Job
+from ensemble.study.tasks.r0 import report_r0
+from ensemble.uncertainty.saltelli import BITS, runs_per_point
+from ensemble.uncertainty.sobol import Indices, widest_interval
+from ensemble.uncertainty.sobol_engines import SALIB_DEFAULT_UP_TO, SALIB_MAX_VALUES, SobolOutcome, SobolStudy
+
+KINDS = ("S1", "S1_conf", "ST", "ST_conf")
+_TOO_WIDE = 0.1
+
+
+def run(job: Job) -> None:
+    study, result, options = job.study, job.result, job.study.settings["sobol"]
+    _check_size(study.n)
+    factors, series = job.factors(), job.over_time(options["over_time"], "sobol.over_time")
+    second_order = fields.flag(options["second_order"], "sobol.second_order")
+    tolerance = None if options["tolerance"] is None else fields.positive(options["tolerance"], "sobol.tolerance")
+    engine = _engine(
+        job, runs_per_point(factors, second_order), len(series) and len(series) * len(study.time.save_times())
+    )
+    evaluator = job.evaluator(factors.pilot(), series, "sobol.over_time")
+
+    design = SobolStudy(evaluator, factors, study.n, study.seed, second_order, tolerance, study.settings["on_failure"])
+    outcome = design.with_salib(job.runner) if engine == "salib" else design.streaming(job.runner)
+    job.count_runs(evaluator, factors.names, outcome.failures)
+    if outcome.kept < 2:
+        raise RunError(
+            "Nearly every base point has a failed run, so there are no indices. Narrow the ranges in `uncertain`."
+        )
+    result.summary |= {"engine": engine, "n": outcome.points}
+    result.methods.append(
+        f"Sobol indices were estimated from {outcome.failures['runs']:,} runs: Saltelli's design on {outcome.points:,} "
+        f"scrambled Sobol points (seed {study.seed}), with the estimators of Saltelli et al. (2010). The 95% intervals "
+        f"come from {'the bootstrap of SALib' if engine == 'salib' else 'the delta method'}."
+    )
+    outputs, groups = list(study.outputs), list(factors.groups)
+    of_outputs = {kind: values[: len(outputs)] for kind, values in outcome.indices.items()}
+    result.coords["param"], result.summary["sobol"] = groups, {}
+    if outputs:
+        _report_outputs(job, outputs, groups, of_outputs)
+    if series:
+        _report_over_time(
+            job, evaluator, groups, {kind: values[len(outputs) :] for kind, values in outcome.indices.items()}
+        )
+    if tolerance:
+        _report_convergence(job, outcome, groups, tolerance)
+    _compare_with_elasticities(job, evaluator, of_outputs)
+
+
+def _check_size(n: int) -> None:
+    if not 2 <= n <= 2**BITS:
+        raise InputError(f"n: task=sobol takes from 2 to 2^{BITS} base points, not {n:,}.")
+    if n.bit_count() != 1:
+        raise InputError(
+            f"n: task=sobol needs a power of two, not {n}. Use {1 << n.bit_length()} or {1 << n.bit_length() - 1}."
+        )
+
+
+def _engine(job: Job, runs_each: int, values_over_time: int) -> str:
+    study = job.study
+    engine = fields.choice(study.settings["sobol"]["engine"], "sobol.engine", ("auto", "salib", "streaming"))
+    held = study.n * max(runs_each * (len(study.factors.names) + len(study.outputs) + values_over_time), 500)
+    if engine == "salib" and held > SALIB_MAX_VALUES:
+        raise InputError(f"sobol.engine: SALib would need {8 * held / 2**30:,.1f} GB here. Use sobol.engine=streaming.")
+    if engine != "auto":
+        return engine
+    return (
+        "salib" if study.n <= SALIB_DEFAULT_UP_TO and not values_over_time and held <= SALIB_MAX_VALUES else "streaming"
+    )
+
+
+def _report_outputs(job: Job, outputs: list[str], groups: list[str], indices: Indices) -> None:
+    result = job.result
+    result.coords["output"] = outputs
+    result.arrays |= {kind: (("output", "param"), indices[kind]) for kind in KINDS}
+    rows: list[Sequence[Any]] = []
+    for row, output in enumerate(outputs):
+        own = {kind: indices[kind][row] for kind in KINDS}
+        result.summary["sobol"][output] = {kind: dict(zip(groups, own[kind], strict=True)) for kind in KINDS}
+        order = index_plots.largest(own["ST"], len(groups))
+        rows += [(output, groups[index], *(own[kind][index] for kind in KINDS)) for index in order]
+        _judge(job, output, [groups[index] for index in order], {kind: values[order] for kind, values in own.items()})
+    title = "Sobol indices: first-order (S1) and total (ST), with the half-widths of their 95% intervals"
+    result.tables["sobol"] = Table(title, ["output", "parameter", *KINDS], rows, decimals=4)
+    draw = partial(
+        index_plots.sobol_bars, outputs=outputs, names=groups, indices={kind: indices[kind] for kind in KINDS}
+    )
+    result.charts["sobol"] = Chart("Sobol indices of each output, with 95% intervals.", draw)
+    if "S2" in indices:
+        _report_pairs(job, outputs, groups, indices)
+
+
+def _judge(job: Job, output: str, names: list[str], own: Indices) -> None:
+    """Warn of what is doubtful about one output's indices, which come largest first, and say what they show."""
+    result = job.result
+    if np.isnan(own["ST"]).all():
+        result.warn(f"{output} is the same in every draw, so it has no Sobol indices.")
+        return
+    crossed = (own["S1"] < -0.02).any() or (own["S1"] > own["ST"] + 0.02).any() or own["ST"].max() > 1.02
+    if crossed or widest_interval(own) > _TOO_WIDE:
+        sign = "some are negative, above 1 or crossed (S1 above ST)" if crossed else "their intervals are wide"
+        result.warn(f"n is too small for the indices of {output}: {sign}. They are shown as estimated; raise n.")
+    leaders = [
+        f"{name} ({total:.1%} ± {error:.1%})"
+        for name, total, error in zip(names, own["ST"], own["ST_conf"], strict=True)
+    ]
+    then = f", then {' and '.join(leaders[1:3])}" if len(names) > 1 else ""
+    result.findings.append(f"The variance of {output} depends most on {leaders[0]}{then}, interactions included.")
+
+
+def _square(values: np.ndarray, size: int) -> np.ndarray:
+    """Symmetric matrices from values by pair, with NaN on the diagonal."""
+    matrices, (first, second) = np.full((*values.shape[:-1], size, size), np.nan), np.triu_indices(size, 1)
+    matrices[..., first, second] = matrices[..., second, first] = values
+    return matrices
+
+
+def _report_pairs(job: Job, outputs: list[str], groups: list[str], indices: Indices) -> None:
+    result, pairs = job.result, list(zip(*np.triu_indices(len(groups), 1), strict=True))
+    result.coords["other_param"] = groups
+    for kind in ("S2", "S2_conf"):
+        result.arrays[kind] = ("output", "param", "other_param"), (matrices := _square(indices[kind], len(groups)))
+        for output, matrix in zip(outputs, matrices, strict=True):
+            by_name = {a: {b: matrix[j, k] for k, b in enumerate(groups) if k != j} for j, a in enumerate(groups)}
+            result.summary["sobol"][output][kind] = by_name
+    rows = [
+        (output, *(groups[member] for member in pairs[pair]), indices["S2"][row, pair], indices["S2_conf"][row, pair])
+        for row, output in enumerate(outputs)
+        for pair in index_plots.largest(indices["S2"][row], len(pairs))
+    ]
+    columns = ["output", "parameter", "with", "S2", "S2_conf"]
+    result.tables["sobol_pairs"] = Table("Second-order indices", columns, rows, main=len(rows) <= 30, decimals=4)
+    draw = partial(index_plots.interactions, outputs=outputs, names=groups, matrices=result.arrays["S2"][1])
+    result.charts["sobol_pairs"] = Chart("The share of the variance that each pair explains only together.", draw)
+
+
+def _report_over_time(job: Job, evaluator: Evaluator, groups: list[str], indices: Indices) -> None:
+    result, series, times = job.result, list(evaluator.plan.series), evaluator.grid.save_times
+    shaped = {kind: values.reshape(len(times), len(series), -1) for kind, values in indices.items()}
+    result.coords |= {"time": times, "series": series}
+    result.arrays |= {f"{kind}_over_time": (("time", "series", "param"), shaped[kind]) for kind in KINDS}
+    for kind in shaped.keys() - KINDS:
+        result.coords["other_param"] = groups
+        result.arrays[f"{kind}_over_time"] = (
+            ("time", "series", "param", "other_param"),
+            _square(shaped[kind], len(groups)),
+        )
+    rows = [
+        (times[i], series[j], groups[k], *(shaped[kind][i, j, k] for kind in KINDS))
+        for i, j, k in np.ndindex(shaped["ST"].shape)
+    ]
+    result.tables["sobol_over_time"] = Table(
+        "Sobol indices over time", ["t", "series", "parameter", *KINDS], rows, main=False
+    )
+    for name, undefined in zip(series, np.isnan(shaped["ST"][..., 0]).T, strict=True):
+        if when := listed((f"{t:g}" for t in times[undefined]), 3):
+            result.warn(f"{name} is the same in every draw at t = {when}, so it has no indices there.")
+    draw = partial(
+        index_plots.over_time, series=series, names=groups, times=times, values=shaped["ST"], meaning="total index"
+    )
+    result.charts["sobol_over_time"] = Chart("Total Sobol indices over time.", draw)
+
+
+def _report_convergence(job: Job, outcome: SobolOutcome, groups: list[str], tolerance: float) -> None:
+    result, history, widest = job.result, outcome.history, widest_interval(outcome.indices)
+    if widest > tolerance:
+        result.warn(
+            f"n was reached with an interval of ±{widest:.2g}, wider than sobol.tolerance = {tolerance:g}. Raise n."
+        )
+    rows = [(int(points), width) for points, width in history[:, :2]]
+    result.tables["convergence"] = Table("Convergence", ["base points", "widest half-width"], rows)
+    draw = partial(
+        index_plots.convergence, outputs=list(job.study.outputs), names=groups, history=history, tolerance=tolerance
+    )
+    result.charts["convergence"] = Chart("The intervals and the total indices as the base points doubled.", draw)
+
+
+def _compare_with_elasticities(job: Job, evaluator: Evaluator, indices: Indices) -> None:
+    """Where an output is R0 itself, its elasticities stand beside its indices."""
+    formulas, groups = list(evaluator.plan.formulas.values()), job.study.factors.groups
+    if Name("#r0()") not in formulas:
+        return
+    try:
+        found = report_r0(job, next_generation(job.study.scenario, job.backend))
+    except InputError as reason:
+        job.result.warn(f"R0 has no elasticities at the nominal values. {reason}")
+        return
+    # A group's elasticity is that of all its members rising together.
+    local = np.array([sum(found.get(name, np.nan) for name in members) for members in groups.values()])
+    own = {kind: indices[kind][formulas.index(Name("#r0()"))] for kind in KINDS}
+    draw = partial(index_plots.local_and_global, names=list(groups), local=local, indices=own)
+    job.result.charts["r0_local_and_global"] = Chart(
+        "R0's elasticities at the nominal values, beside its Sobol indices over the ranges.", draw
+    )

@@ -1,0 +1,1 @@
+"""Distributions, sampling designs, and the statistics that chunks of runs merge into."""
