@@ -19,3 +19,8 @@ def deaths(rate: Any, y: Values, *states: str) -> dict[str, Flow]:
 def ratio(part: Any, whole: Any) -> Any:
     """`part / whole`, where an empty population gives 0 with a finite gradient: its part is empty too."""
     return part / (whole + (whole == 0))
+
+
+def by_place(name: str, meaning: str, places: str = "12") -> dict[str, str]:
+    """The meanings of a parameter that each city, region or route has. `#` stands for its number."""
+    return {name.replace("#", place): meaning.replace("#", place) for place in places}
