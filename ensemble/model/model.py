@@ -34,6 +34,8 @@ class Model:
     let: Mapping[str, Any] = field(default_factory=dict)  # named expressions of the state, for outputs
     events: Sequence[Event] = ()
     groups: Sequence[str] = ()
+    totals: Mapping[str, Value] = field(default_factory=dict, kw_only=True)  # initial values that groups share out
+    members: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)  # a parameter's names by group
     time: Mapping[str, Any] = field(default_factory=dict)
     uncertain: Mapping[str, Any] = field(default_factory=dict)
     outputs: Mapping[str, str] = field(default_factory=dict)
@@ -59,7 +61,7 @@ class Model:
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
-        known = dict.fromkeys(["t", *self.params, *self.states, *self.let])
+        known = dict.fromkeys(["t", *self.params, *self.totals, *self.states, *self.let])
         let = in_order({name: parse(value, f"let.{name}", known) for name, value in self.let.items()}, "let")
         return Dynamics(
             self.function,

@@ -53,12 +53,13 @@ class Scenario:
         """Check a study's keys of these names against the model, and apply them."""
         texts = {name: ("params", value) for name, value in model.params.items()}
         for name, value in fields.mapping(define, "define").items():
-            if check_name(name, "define") in ("t", *model.params, *model.states, *model.let):
+            if check_name(name, "define") in ("t", *model.params, *model.totals, *model.states, *model.let):
                 raise InputError(f"define.{name}: the model already has that name. Use `params`, or a new name.")
             texts[name] = "define", value
         parameters = tuple(texts)
-        texts |= {name: ("states", value) for name, value in model.states.items()}
-        for key, changes, allowed in (("params", params, parameters), ("initial", initial, model.states)):
+        states = {**model.totals, **model.states}
+        texts |= {name: ("states", value) for name, value in states.items()}
+        for key, changes, allowed in (("params", params, parameters), ("initial", initial, states)):
             for name, value in fields.mapping(changes, key).items():
                 if name not in allowed:
                     raise _misplaced(key, name, allowed, texts)

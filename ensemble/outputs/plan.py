@@ -169,7 +169,7 @@ class _Builder:
             windows = tuple(
                 Window(self._input(i.start), i.end and self._input(i.end), self._input(i.amount), i.multiplies)
                 for i in self.scenario.interventions
-                if i.param == param
+                if i.param == param or self._is_detached(param, i.param)
             )
             derived = param in self.scenario.params and param not in self.drawn
             if derived and any(name in schedules for name in names(definition)):
@@ -177,6 +177,11 @@ class _Builder:
             elif windows:
                 schedules[param] = Schedule(param, windows)
         return tuple(schedules.values())
+
+    def _is_detached(self, member: str, param: str) -> bool:
+        """Whether a group's value of `param` is set or drawn itself. An intervention on `param` must reach it too."""
+        family = {param, *self.scenario.model.members.get(param, ())}
+        return member in family and self.scenario.sources([member], self.drawn) & family == {member}
 
 
 def _is_form(node: Call) -> bool:

@@ -56,5 +56,15 @@ def study_model(settings: Mapping[str, Any]) -> Model:
     if settings["strata"] is not None:
         from ensemble.model.strata import stratify
 
-        model = stratify(model, settings["strata"])
+        mentioned = _words([value for key, value in settings.items() if key not in ("model", "strata", "out")])
+        model = stratify(model, settings["strata"], mentioned)
     return model
+
+
+def _words(value: Any) -> set[str]:
+    """Whatever could be a name, in keys and in texts."""
+    if isinstance(value, Mapping):
+        value = [*value, *value.values()]
+    if isinstance(value, list | tuple):
+        return set().union(*map(_words, value))
+    return set(re.findall(r"\w+", value)) if isinstance(value, str) else set()
