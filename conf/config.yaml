@@ -9,6 +9,7 @@ defaults:
 
 model: null
 infected: null
+new_infections: {}  # their rate by infected state, where the model's flows do not tell them
 strata: null
 define: {}
 params: {}

@@ -1,7 +1,7 @@
 """A model written as flows or equations, in a file or inline in a study."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ensemble.errors import InputError
@@ -70,6 +70,14 @@ def model_from_mapping(content: Mapping[str, Any], name: str = "model") -> Model
         source=str(spec.get("source") or ""),
         meanings=fields.mapping(spec.get("meanings"), "meanings", [*params, *states]),
     )
+
+
+def with_new_infections(model: Model, content: Any) -> Model:
+    """The model, with a study's own formulas for the rate of new infections into each state."""
+    known = dict.fromkeys(["t", *model.params, *model.states, *model.let])
+    texts = fields.mapping(content, "new_infections", model.infected or model.states)
+    terms = tuple((state, parse(text, f"new_infections.{state}", known)) for state, text in texts.items())
+    return replace(model, new_infections=Formulas(terms, model.dynamics.let))
 
 
 def _flow(name: str, content: Any, states: Collection[str], known: Collection[str]) -> Flow:

@@ -13,7 +13,8 @@ from ensemble.files import fields
 from ensemble.files.yaml_file import read_yaml
 from ensemble.model import Model
 from ensemble.model.from_python import model_from_python
-from ensemble.model.from_yaml import model_from_mapping
+from ensemble.model.from_yaml import model_from_mapping, with_new_infections
+from ensemble.model.sbml_reactions import with_infections_marked
 
 ModelSpec = Model | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -49,10 +50,14 @@ def load_model(model: ModelSpec) -> Model:
 
 
 def study_model(settings: Mapping[str, Any]) -> Model:
-    """The study's model, with its `infected` and `strata` applied."""
+    """The study's model, with its `infected`, `new_infections` and `strata` applied."""
     model = load_model(settings["model"])
     if settings["infected"] is not None:
         model = dataclasses.replace(model, infected=fields.sequence(settings["infected"], "infected"))
+    if settings["new_infections"]:
+        model = with_new_infections(model, settings["new_infections"])
+    elif settings["infected"] is not None:
+        model = with_infections_marked(model)
     if settings["strata"] is not None:
         from ensemble.model.strata import stratify
 
