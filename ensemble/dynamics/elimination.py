@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+_LARGEST_IN_LANES = 16  # the code grows as the cube of the size; past this LAPACK, on xla, compiles sooner
+
 
 def invert(matrix: Any) -> tuple[Any, Any]:
     """The inverse, held constant for autodiff, and the pivots of Gauss–Jordan elimination without row exchanges.
@@ -32,3 +34,27 @@ def solve(inverse: Any, times: Callable[[Any], Any], right: Any) -> Any:
     """x with `times(x) = right`. One round of refinement gives x its derivative without differentiating `inverse`."""
     guess = lax.stop_gradient(inverse @ right)
     return guess + inverse @ (right - times(guess))
+
+
+def solve_any(matrix: Any, right: Any) -> Any:
+    """X with `matrix @ X = right`, for any regular matrix. Householder's reflections need no row exchanges."""
+    size = len(matrix)
+    if size > _LARGEST_IN_LANES:
+        return jnp.linalg.solve(matrix, right)
+    index = jnp.arange(size)
+
+    def reflect(k: Any, both: Any) -> Any:
+        column = jnp.where(index >= k, lax.dynamic_slice_in_dim(both, k, 1, axis=1)[:, 0], 0.0)
+        length = jnp.sqrt(column @ column)
+        normal = column + jnp.where(index == k, jnp.where(column < 0, -length, length), 0.0)
+        return both - jnp.outer(normal, (normal @ both) * (2.0 / (normal @ normal)))
+
+    both = lax.fori_loop(0, size - 1, reflect, jnp.concatenate([matrix, right], axis=1))
+
+    def substitute(turn: Any, solution: Any) -> Any:
+        k = size - 1 - turn
+        row = lax.dynamic_slice_in_dim(both, k, 1)
+        found = (row[:, size:] - row[:, :size] @ solution) * (1.0 / lax.dynamic_slice_in_dim(row, k, 1, axis=1))
+        return lax.dynamic_update_slice_in_dim(solution, found, k, 0)
+
+    return lax.fori_loop(0, size, substitute, jnp.zeros(right.shape))
