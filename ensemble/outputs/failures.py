@@ -107,9 +107,7 @@ def _broken_state(evaluator: Evaluator, draw: Mapping[str, float]) -> str:
     negative = [name for name in scenario.params if scenario.nominal[name] < 0]
     remedy = "Check that each outflow vanishes when its source is empty."
     if negative:
-        remedy = (
-            f"A negative {listed(negative)} is the likely cause; give a distribution `low: 0`, or a value its sign."
-        )
+        remedy = f"A negative {listed(negative)} is the likely cause. Check its sign; a distribution may need `low: 0`."
     if t == 0:
         return f"{culprits} starts below zero. Check the initial values and their ranges."
     return f"{culprits} went negative by t = {t:.4g}, whatever time.dt. {remedy}"

@@ -6,7 +6,7 @@ So threads, devices, a cluster and resuming all give the same numbers.
 import collections
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -21,11 +21,18 @@ CHUNK_VALUES = 2**21  # fewer draws go in a chunk when each keeps many numbers
 Tally = dict[str, np.ndarray]
 
 
+Progress = Callable[[int, int], None]  # told how many pieces of work are done, of how many
+
+
+def ignore_progress(done: int, total: int) -> None:
+    pass
+
+
 class Store(Protocol):
     """Where a fold keeps its progress."""
 
-    def load(self) -> tuple[int, Tally]:
-        """The number of chunks that are done, and their tally."""
+    def load(self, work: Callable[[int], Tally]) -> tuple[int, Tally]:
+        """The number of chunks that are done, and their tally. It may run a chunk to see that the work is the same."""
 
     def save(self, done: int, tally: Tally, *, now: bool = False) -> None:
         """Called after every chunk. It writes only now and then, unless told to."""
@@ -59,10 +66,8 @@ def merge(total: Tally, part: Tally) -> Tally:
 
 @dataclass(frozen=True)
 class Runner:
-    """`progress` is told how many pieces of work are done, of how many."""
-
     workers: int = 0  # 0: one for each core
-    progress: Callable[[int, int], None] = lambda done, total: None
+    progress: Progress = ignore_progress
     store: Store | None = None
     remote: Remote | None = None
 
@@ -70,7 +75,9 @@ class Runner:
     def threads(self) -> int:
         return self.remote.threads if self.remote else self.workers or available_cores()
 
-    def map(self, work: Callable[[Any], Any], items: Iterable[Any], total: int, done: int = 0) -> Iterator[Any]:
+    def map(
+        self, work: Callable[[Any], Any], items: Iterable[Any], total: int, done: int = 0
+    ) -> Generator[Any, None, None]:
         """`work(item)` for each item, in order. Only a few are ahead at any time, so memory stays flat."""
         pool = ThreadPoolExecutor(self.threads)
         submit = self.remote.submitter(work) if self.remote else lambda item: pool.submit(work, item)
@@ -91,9 +98,9 @@ class Runner:
         self, work: Callable[[int], Tally], chunks: int, until: Callable[[int, Tally], bool] = lambda done, total: False
     ) -> Tally:
         """The merged tallies of the chunks. `until` sees the running total, may add entries, and may end the run."""
-        state = self.store.load() if self.store else (0, {})
+        state = self.store.load(work) if self.store else (0, {})
         try:
-            with closing(self.map(work, range(state[0], chunks), chunks, state[0])) as parts:  # type: ignore[type-var]
+            with closing(self.map(work, range(state[0], chunks), chunks, state[0])) as parts:
                 for done, part in enumerate(parts, state[0] + 1):
                     total = merge(state[1], part)
                     if until(done, total):

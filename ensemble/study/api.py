@@ -20,11 +20,9 @@ def read_keys(task: str, model: ModelSpec, keys: Mapping[str, Any]) -> Study:
 
 
 def _run(task: str, model: ModelSpec, keys: Mapping[str, Any]) -> Result:
-    from ensemble.solve.runner import Runner
     from ensemble.study.job import run_task
 
-    study = read_keys(task, model, keys)
-    return run_task(study, Runner(study.workers))
+    return run_task(read_keys(task, model, keys))
 
 
 def simulate(model: ModelSpec, **keys: Any) -> Result:

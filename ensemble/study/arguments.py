@@ -107,7 +107,7 @@ def _for_hydra(word: str, multirun: bool) -> str:
 def _value_for_hydra(key: str, value: str, multirun: bool) -> str:
     """The value as it is if Hydra's grammar takes it as meant, or else with the parts quoted that need it."""
     if key in _TEXT_KEYS and value != "null" and value[0] not in "'\"":
-        return _quoted(value)
+        return quoted(value)
     try:
         override = OverridesParser.create().parse_override(f"key={value}")
     except (HydraException, RecursionError):
@@ -123,7 +123,7 @@ def _value_for_hydra(key: str, value: str, multirun: bool) -> str:
     if not multirun:
         pieces = [value]
     return ",".join(
-        _spelt(parse_yaml(piece, key)) if piece.startswith(("[", "{")) else _quoted(piece) for piece in pieces
+        _spelt(parse_yaml(piece, key)) if piece.startswith(("[", "{")) else quoted(piece) for piece in pieces
     )
 
 
@@ -139,7 +139,7 @@ def _split(value: str) -> list[str]:
     return pieces
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
@@ -148,4 +148,4 @@ def _spelt(value: Any) -> str:
         return f"[{','.join(map(_spelt, value))}]"
     if isinstance(value, dict):
         return f"{{{','.join(f'{name}:{_spelt(item)}' for name, item in value.items())}}}"
-    return _quoted(value) if isinstance(value, str) else "null" if value is None else str(value).lower()
+    return quoted(value) if isinstance(value, str) else "null" if value is None else str(value).lower()

@@ -35,8 +35,7 @@ def evaluate(
     import xarray
 
     from ensemble.outputs.failures import count_failures
-    from ensemble.solve.runner import Runner
-    from ensemble.study.job import Job, refuse_if_too_large
+    from ensemble.study.job import refuse_if_too_large, running
     from ensemble.uncertainty.sampling import GivenDraws
 
     time = fields.mapping(keys.pop("time", None), "time") | {
@@ -44,12 +43,13 @@ def evaluate(
     }
     study = read_keys("simulate", model, {**keys, "time": time, "outputs": outputs, "uncertain": {}})
     columns, series = _columns(draws, study), {str(text): text for text in fields.sequence(over_time, "over_time")}
-    source, job = GivenDraws(columns), Job(study, Runner(study.workers))
+    source = GivenDraws(columns)
     kept = len(series) and len(series) * len(study.time.save_times())
     remedy = "Keep fewer times or draws, or get quantiles without keeping runs from task=ensemble's over_time."
     refuse_if_too_large(source.count, kept, f"over_time: keeping {source.count:,} trajectories", remedy)
-    evaluator = job.evaluator(source.pilot(), series)
-    runs = evaluator.in_chunks(columns, job.runner)
+    with running(study) as job:
+        evaluator = job.evaluator(source.pilot(), series)
+        runs = evaluator.in_chunks(columns, job.runner)
     if runs.status.any():
         job.count_runs(evaluator, source.names, count_failures(columns, runs.status))
         runs.outputs[:, runs.status != 0] = runs.series[..., runs.status != 0] = np.nan

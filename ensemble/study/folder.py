@@ -20,12 +20,11 @@ from ensemble.report.result import Result, strict
 from ensemble.report.style import render
 from ensemble.report.tables import write_csv
 from ensemble.study import schema
+from ensemble.study.checkpoint import NAME as CHECKPOINT
 from ensemble.study.study import Study
 
-SUMMARY, CHECKPOINT = "summary.json", "checkpoint.npz"
+SUMMARY = "summary.json"
 _LOCK, _STAGING = ".lock", ".unfinished"
-# Where and how a run is carried out changes none of its numbers.
-CIRCUMSTANCES = ("out", "overwrite", "resume", "workers", "cluster")
 
 
 def new_folder(label: str) -> Path:
@@ -49,7 +48,9 @@ def study_text(study: Study) -> str:
     if isinstance(path := settings["model"], str) and path.lower().endswith((".yaml", ".yml")):
         settings["model"] = {**read_yaml(Path(path)), "name": study.model.name}
     unset = [key for key, value in settings.items() if value in (None, {}, []) and value == defaults[key]]
-    return dump_yaml(strict({key: value for key, value in settings.items() if key not in (*unset, *CIRCUMSTANCES)}))
+    return dump_yaml(
+        strict({key: value for key, value in settings.items() if key not in (*unset, *schema.CIRCUMSTANCES)})
+    )
 
 
 @contextlib.contextmanager
@@ -65,7 +66,7 @@ def claimed(path: Path) -> Iterator[set[str]]:
     try:
         with lock:
             try:
-                yield {entry.name for entry in path.iterdir()} - {_LOCK, _STAGING}
+                yield {entry.name for entry in path.iterdir()} - {_LOCK, _STAGING, f".{CHECKPOINT}"}
             finally:
                 shutil.rmtree(path / _STAGING, ignore_errors=True)
                 with contextlib.suppress(OSError):

@@ -1,10 +1,11 @@
 """Running a study's task, with the steps that tasks share."""
 
+import contextlib
 import importlib
 import importlib.metadata
 import platform
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,8 +23,9 @@ from ensemble.outputs.plan import Plan
 from ensemble.outputs.step_size import settle_step
 from ensemble.report.result import FORMAT, Result, strict
 from ensemble.solve.backend import Backend
+from ensemble.solve.cluster import Cluster
 from ensemble.solve.program import ONE_STEP
-from ensemble.solve.runner import Runner, Tally
+from ensemble.solve.runner import Progress, Runner, Store, Tally, available_cores, ignore_progress
 from ensemble.study.study import Study
 from ensemble.uncertainty.factors import Factors
 
@@ -89,8 +91,8 @@ class Job:
             result.summary |= {"dt": step.dt, "step_error": step.error}
             result.methods.append(
                 f"The equations were integrated to t = {study.time.end:g} in {self.backend.precision} by the "
-                f"fourth-order Runge–Kutta method with a step of {step.dt:g}; halving it changed no result of the pilot "
-                f"runs by more than {step.error:.1e} of its size."
+                f"fourth-order Runge–Kutta method with a step of {step.dt:g}; halving it changed no result of the "
+                f"pilot runs by more than {step.error:.1e} of its size."
             )
         if plan.steady:
             self.note_steady_values()
@@ -130,15 +132,23 @@ def refuse_if_too_large(count: int, values_each: int, what: str, remedy: str) ->
         )
 
 
-def run_task(study: Study, runner: Runner) -> Result:
+@contextlib.contextmanager
+def running(study: Study, progress: Progress = ignore_progress, store: Store | None = None) -> Iterator[Job]:
+    """A job with the study's workers: a cluster, or threads: two for each GPU, so that one sends while one waits."""
+    backend = Backend(study.settings["backend"])
+    workers = study.workers or max(available_cores(), 2 * backend.devices if backend.on_device else 1)
+    if study.settings["cluster"] is None:
+        yield Job(study, Runner(workers, progress, store))
+        return
+    with Cluster(study.settings["cluster"], study.workers or available_cores()) as cluster:
+        yield (job := Job(study, Runner(workers, progress, store, cluster)))
+        job.result.summary["cluster_workers"] = len(cluster.workers_used)
+
+
+def run_task(study: Study, progress: Progress = ignore_progress, store: Store | None = None) -> Result:
     started = time.perf_counter()
-    job = Job(study, runner)
-    job.result.warn(*study.warnings)
-    if structure(study.scenario.dynamics).has_float32_constants and study.settings["precision"] == "float64":
-        job.result.warn(
-            "The model holds a float32 array, good to 7 digits only. Make its constants with NumPy, not jax.numpy."
-        )
-    importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job)
+    with running(study, progress, store) as job:
+        _run(job)
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "llvmlite", "numpy", "scipy", "SALib")}
     head = {"format": FORMAT, "task": study.task, "model": study.model.name, "warnings": job.result.warnings}
     tail = {
@@ -147,3 +157,13 @@ def run_task(study: Study, runner: Runner) -> Result:
     }
     job.result.summary = strict(head | job.result.summary | tail)
     return job.result
+
+
+def _run(job: Job) -> None:
+    study = job.study
+    job.result.warn(*study.warnings)
+    if structure(study.scenario.dynamics).has_float32_constants and study.settings["precision"] == "float64":
+        job.result.warn(
+            "The model holds a float32 array, good to 7 digits only. Make its constants with NumPy, not jax.numpy."
+        )
+    importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job)

@@ -34,7 +34,7 @@ def launch(words: Sequence[str]) -> int:
             if name in override or "(" in override:
                 _register("experiment", name, schema.read_study(path))
     if arguments.multirun and not any(map(_ONLY_INFORMS.match, arguments.flags)):
-        return multirun.run(arguments, _first_job(arguments), lambda extra: _call_hydra(arguments, extra))
+        return multirun.run(arguments, _shared_keys(arguments), lambda extra: _call_hydra(arguments, extra))
     return _call_hydra(arguments, [])
 
 
@@ -70,13 +70,13 @@ def _call_hydra(arguments: Arguments, extra: list[str]) -> int:
     return 0
 
 
-def _first_job(arguments: Arguments) -> dict[str, Any]:
-    """The keys that a multirun takes for itself: `out`, `overwrite` and `resume`."""
-    own = [o for o in arguments.overrides if re.match(r"(study|\+\+(out|overwrite|resume))=", o)]
+def _shared_keys(arguments: Arguments) -> dict[str, Any]:
+    """The keys that a multirun takes for itself."""
+    own = [o for o in arguments.overrides if re.match(r"(study|\+\+(out|overwrite|resume|figures))=", o)]
     with hydra.initialize_config_dir(str(schema.SHIPPED / "conf"), version_base="1.3"):
         try:
-            config = hydra.compose("config", own)
-            return {key: config[key] for key in ("out", "overwrite", "resume")}
+            config: Any = OmegaConf.to_container(hydra.compose("config", own), resolve=True)
+            return {key: config[key] for key in ("out", "overwrite", "resume", "figures")}
         except (HydraException, OmegaConfBaseException) as error:
             raise _as_input_error(error) from None
 

@@ -17,6 +17,8 @@ SHIPPED = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.
 TASKS = {path.stem: path for path in sorted((SHIPPED / "conf/task").glob("*.yaml"))}
 EXPERIMENTS = {path.stem: path for path in sorted((SHIPPED / "experiments").glob("*.yaml"))}
 
+# Where and how a run is carried out changes none of its numbers.
+CIRCUMSTANCES = ("out", "overwrite", "resume", "workers", "cluster")
 FILE = re.compile(r"\.(ya?ml|xml|sbml|csv|tsv|xlsx|nc|py(:\w+)?)$", re.IGNORECASE)
 
 
@@ -82,7 +84,7 @@ def read_study(path: Path) -> dict[str, Any]:
 
 
 def with_absolute_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Paths are `out`, `draws`, `data`, their `file`, and any text that ends as a model's or a table's file does."""
+    """Paths are `out`, `draws`, `data`, their `file`, and any text that ends like a model's or table's file."""
 
     def visit(value: Any, keys: tuple[str, ...]) -> Any:
         if isinstance(value, Mapping) and not {"where", "values"} & {

@@ -1,12 +1,13 @@
 """One job of the command, from its settings to its result folder and exit status."""
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ensemble.errors import InputError, RunError
-from ensemble.study import terminal
-from ensemble.study.folder import Folder, check_free, claimed, new_folder, study_text
+from ensemble.study import checkpoint, terminal
+from ensemble.study.folder import SUMMARY, Folder, check_free, claimed, new_folder, study_text
 from ensemble.study.study import Study
 
 
@@ -27,9 +28,7 @@ def run_to_folder(settings: Callable[[], dict[str, Any]], label: str = "") -> Ou
     except MemoryError:
         outcome = Outcome(1, "The machine ran out of memory. Lower `workers`, or keep fewer values over time.")
     except OSError as error:
-        outcome = Outcome(
-            1, f"Cannot write the results: {error.strerror or error}. Mend that, and rerun with resume=true."
-        )
+        outcome = Outcome(1, f"Cannot write the results: {error.strerror or error}. Mend that, and run again.")
     else:
         return Outcome(0)
     terminal.say(f"error: {label}{': ' if label else ''}{outcome.message}")
@@ -37,16 +36,42 @@ def run_to_folder(settings: Callable[[], dict[str, Any]], label: str = "") -> Ou
 
 
 def _run(study: Study, label: str) -> None:
-    settings, text = study.settings, study_text(study)
+    settings, text, identity = study.settings, study_text(study), checkpoint.fingerprint(study.settings)
+    if settings["resume"] and not settings["out"]:
+        raise InputError("resume: name the unfinished run's folder too, with out=PATH.")
     path = Path(settings["out"]) if settings["out"] else new_folder(study.task)
     with claimed(path) as held:
         check_free(path, held, settings)
-        # JAX is imported only now that the quick checks have passed.
-        from ensemble.solve.runner import Runner
-        from ensemble.study.job import run_task
+        if settings["resume"] and SUMMARY in held and checkpoint.NAME not in held and not settings["overwrite"]:
+            checkpoint.require_same(_stored_fingerprint(path), identity, path)
+            terminal.say(f"{terminal.shown_path(path)} is finished already.")
+            return
+        store = checkpoint.Checkpoint(path, identity, settings["resume"])
+        from ensemble.study.job import run_task  # JAX is imported only now that the quick checks have passed
 
-        with terminal.progress(label or f"{study.task} of {study.model.name}", bar=not label) as progress:
-            result = run_task(study, Runner(study.workers, progress))
-            Folder(path).write(study, text, result)
-    if not label:
+        try:
+            with terminal.progress(label or f"{study.task} of {study.model.name}", bar=not label) as progress:
+                result = run_task(study, progress, store)
+                result.summary["fingerprint"] = identity
+                result.summary["timings"]["checkpoints"] = store.seconds
+                if settings["resume"]:
+                    result.summary["resumed"] = store.resumed
+                Folder(path).write(study, text, result)
+        except (KeyboardInterrupt, OSError, MemoryError):
+            if store.path.exists():
+                terminal.say(
+                    f"Stopped. To carry on, repeat the command with: resume=true out={terminal.shown_path(path)}"
+                )
+            raise
+    if label:
+        for warning in result.warnings:
+            terminal.say(f"warning: {label}: {warning}")
+    else:
         terminal.show_result(result, path)
+
+
+def _stored_fingerprint(path: Path) -> Mapping[str, str]:
+    try:
+        return dict(json.loads((path / SUMMARY).read_text("utf-8"))["fingerprint"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"resume: {path / SUMMARY} is not that of a single run. Name another `out`.") from None

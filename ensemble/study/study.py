@@ -106,7 +106,7 @@ class Study:
             settings["n"],
             settings["seed"],
             0 if settings["workers"] == "auto" else fields.whole(settings["workers"], "workers", 1, MAX_WORKERS),
-            _formats(settings["figures"]),
+            figure_formats(settings["figures"]),
             (*model.notes, *_changed_signs(scenario)),
             (*notes, *factors.warnings),
         )
@@ -174,7 +174,7 @@ def _changed_signs(scenario: Scenario) -> list[str]:
         state for state in model.states if nominal[state] < -1e-12 * sum(abs(nominal[s]) for s in model.states)
     ]:
         raise InputError(
-            f"initial.{negative[0]}: is {nominal[negative[0]]:g}, but a compartment cannot be negative. Check `initial`."
+            f"initial.{negative[0]}: is {nominal[negative[0]]:g}, but it cannot be negative. Check `initial`."
         )
     flipped = [
         name for name, value in model.params.items() if isinstance(value, int | float) and nominal[name] < 0 < value
@@ -185,7 +185,7 @@ def _changed_signs(scenario: Scenario) -> list[str]:
     ]
 
 
-def _formats(value: Any) -> tuple[str, ...]:
+def figure_formats(value: Any) -> tuple[str, ...]:
     if isinstance(value, bool) or str(value).lower() in ("true", "false", "yes", "no", "on", "off"):
         return ("png",) if fields.flag(value, "figures") else ()
     chosen = [fields.choice(name, "figures", FORMATS, "format") for name in fields.sequence(value, "figures")]

@@ -156,7 +156,7 @@ class Emitter:
         return [self._value(root, known) for root in roots]
 
     def _guarded(self, guard: Node, known: Known) -> str:
-        """A guard's arguments are a condition, new values and old ones. The new are computed only if a lane wants them."""
+        """A guard holds a condition, new values and old ones. The new are computed only if a lane wants them."""
         code, half = self.code, len(guard.args) // 2
         holds, *olds = (self._value(arg, known) for arg in (guard.args[0], *guard.args[half + 1 :]))
         skipped, name = code.block, code.fresh("%guard")
