@@ -1,0 +1,96 @@
+"""A whole fit: the search, the sampler, and a step that is accurate where they lead."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.calibration.posterior import Posterior, RunCount
+from ensemble.calibration.prediction import Predictor
+from ensemble.calibration.priors import Prior
+from ensemble.calibration.sampling import Chain, sample, scatter
+from ensemble.calibration.search import Peak, climb, distinct, starting_points
+from ensemble.errors import RunError
+from ensemble.model.dynamics import Arrays
+from ensemble.outputs.step_size import Step
+from ensemble.uncertainty.distributions import Distribution
+
+RIVAL_MARGIN = 5.0  # a peak this much lower in log density may still hold a share of the posterior
+_PILOT_DRAWS = 256
+_MOST_RESTARTS = 3
+
+
+@dataclass(frozen=True)
+class Effort:
+    starts: int
+    draws: int
+    max_steps: int
+    dt: float | None
+    rtol: float
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    posterior: Posterior
+    peaks: list[Peak]  # the best fit, then its rivals
+    starts: int
+    agreeing: int  # the starts that reached the best fit's height
+    chain: Chain
+    points: np.ndarray  # (draw, value), in free coordinates
+    step: Step
+    failed_share: float  # of the sampler's proposals
+
+    @property
+    def estimate(self) -> dict[str, float]:
+        return {name: float(value) for name, value in self.posterior.values(self.peaks[0].point).items()}
+
+    @property
+    def draws(self) -> Arrays:
+        return self.posterior.values(self.points)
+
+    @property
+    def effective_size(self) -> np.ndarray:
+        return self.chain.effective_size.clip(max=len(self.points))
+
+
+def calibrate(
+    predictor: Predictor, priors: Mapping[str, Distribution], effort: Effort, progress: Callable[[int, int], None]
+) -> Fit:
+    random, count = np.random.default_rng(effort.seed), RunCount()
+    posterior = Posterior(predictor, {name: Prior(distribution) for name, distribution in priors.items()}, count)
+
+    def with_step(dt: float) -> Posterior:
+        return dataclasses.replace(posterior, predictor=predictor.with_step(dt))
+
+    # The priors' extremes may be wild, so the search takes a plain step, and the step is then set where it ended.
+    climbs = [climb(posterior, start) for start in starting_points(posterior, effort.starts, random)]
+    if not np.isfinite(top := max(peak.height for peak in climbs)):
+        raise RunError("The likelihood has no finite gradient at any start. Narrow the priors in `uncertain`.")
+    peaks = distinct(climbs, RIVAL_MARGIN)
+    centres = distinct([climb(posterior, peak.point, free=True) for peak in peaks], RIVAL_MARGIN)
+    walkers = scatter(posterior, centres, random)
+    dt = predictor.settle(posterior.values(walkers), effort.dt, effort.rtol / 8).dt  # with room for the tails
+
+    for _ in range(_MOST_RESTARTS):
+        posterior, before = with_step(dt), dataclasses.replace(count)
+        chain = sample(posterior, walkers, effort.draws, effort.max_steps, random, progress)
+        failed_share = (count.failed - before.failed) / (count.runs - before.runs)
+        points, walkers = chain.draws(effort.draws), chain.points[-1]
+        pilot = posterior.values(pilot_of(np.concatenate([points, walkers])))
+        if effort.dt or predictor.settle(pilot, None, effort.rtol).dt >= dt:
+            break
+        dt = predictor.settle(pilot, None, effort.rtol / 8).dt
+    step = predictor.settle(pilot, posterior.predictor.dt, effort.rtol)
+
+    highest = walkers[posterior.log_density(walkers, free=False).argmax()]  # the sampler may have found a better hill
+    polished = [climb(posterior, start) for start in (*(peak.point for peak in peaks), highest)]
+    found = max(peak.height for peak in polished[:-1]) > polished[-1].height - 0.1
+    agreeing = sum(peak.height > top - 0.1 for peak in climbs) if found else 0
+    return Fit(posterior, distinct(polished, RIVAL_MARGIN), len(climbs), agreeing, chain, points, step, failed_share)
+
+
+def pilot_of(points: np.ndarray) -> np.ndarray:
+    """Some of the points, with those at which each value is least and greatest."""
+    return points[np.r_[0 : len(points) : max(1, len(points) // _PILOT_DRAWS), points.argmin(0), points.argmax(0)]]

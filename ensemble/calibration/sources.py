@@ -1,0 +1,79 @@
+"""The tables under `data`, and the column of each entry of `observe`."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.calibration.counts import Column
+from ensemble.errors import InputError, listed
+from ensemble.files import fields
+from ensemble.files.series import SERIES_KEYS, read_series
+from ensemble.files.table import open_table, read_options
+
+
+class Columns(NamedTuple):
+    by_entry: dict[str, Column]
+    start: datetime.date | None
+    warnings: list[str]
+
+
+def read_entries(data: Any, entries: Mapping[str, Mapping[str, Any]]) -> Columns:
+    """An entry's `data` names a table under `data`. Such tables share the keys that stand beside them."""
+    headings: dict[str, dict[str, str]] = {}
+    for name, entry in entries.items():
+        headings.setdefault(str(entry.get("data", "")), {})[name] = str(entry.get("column", name))
+    specs = _tables(data, list(headings))
+    columns, starts, warnings = {}, {}, []
+    for table, wanted in headings.items():
+        series = read_series(specs[table], list(dict.fromkeys(wanted.values())), f"data.{table}".rstrip("."))
+        for name, heading in wanted.items():
+            columns[name] = Column(series.times, np.array(series.labels), series.values[heading])
+        starts[table] = series.start
+        warnings += series.warnings
+    agreed = len(set(starts.values())) == 1
+    if not agreed and not all("start" in spec for spec in specs.values()):
+        found = listed(f"{table or 'data'} on {start or 'day 0'}" for table, start in starts.items())
+        raise InputError(f"data.start: the tables begin at different times ({found}). Give the date that is t = 0.")
+    return Columns({name: columns[name] for name in entries}, starts.popitem()[1] if agreed else None, warnings)
+
+
+def entries_by_name(data: Any, states: Sequence[str], flows: Sequence[str]) -> dict[str, dict[str, str]]:
+    """`observe` for a table whose columns are named as states, which are levels, or as flows, which are incidence."""
+    options = read_options(_tables(data, [""])[""], "data", SERIES_KEYS)
+    header = open_table(options, "data", [*states, *flows]).header
+    kinds = dict.fromkeys(flows, "incidence") | dict.fromkeys(states, "level")
+    entries = {name: {"model": name, "kind": kinds[name]} for name in header if name in kinds}
+    if not entries:
+        raise InputError(
+            f"observe: say what a column measures, as in observe.COLUMN.model={states[0]}. The table has "
+            f"{listed(filter(None, header))}; the model has {listed([*states, *flows])}."
+        )
+    return entries
+
+
+def _tables(data: Any, names: list[str]) -> dict[str, dict[str, Any]]:
+    given = _as_mapping(data)
+    if reserved := [name for name in names if name in SERIES_KEYS]:
+        raise InputError(f"data.{reserved[0]}: that is a key of every table, so it cannot name one. Rename the table.")
+    fields.mapping(given, "data", [*SERIES_KEYS, *filter(None, names)])
+    shared = {key: value for key, value in given.items() if key not in names}
+    specs = {}
+    for name in names:
+        own = _as_mapping(given.get(name))
+        inherited = {key: value for key, value in shared.items() if not (_has_table(own) and key in ("file", "values"))}
+        specs[name] = inherited | own
+    if missing := [name for name in names if not _has_table(specs[name]) or (name and name not in given)]:
+        words = " ".join(f"data.{name}={name}.csv" if name else "data.file=cases.csv" for name in missing)
+        raise InputError(f"data: the study needs your observations. Give their file{'s' * (len(missing) > 1)}: {words}")
+    return specs
+
+
+def _as_mapping(spec: Any) -> dict[str, Any]:
+    pairs = spec if isinstance(spec, Mapping) else {"file": spec}
+    return {key: value for key, value in pairs.items() if value is not None}
+
+
+def _has_table(spec: Mapping[str, Any]) -> bool:
+    return "file" in spec or "values" in spec

@@ -1,0 +1,150 @@
+"""task=fit: the best fit to observations, and draws from the posterior."""
+
+import importlib.metadata
+from functools import partial
+
+import numpy as np
+
+from ensemble.calibration.calibrate import Effort, Fit, calibrate, pilot_of
+from ensemble.calibration.diagnostics import doubts, rank_correlations
+from ensemble.calibration.prediction import Predictor
+from ensemble.errors import InputError, RunError, listed
+from ensemble.files import fields
+from ensemble.outputs.evaluator import OK, Evaluator
+from ensemble.outputs.failures import count_failures, failure_report
+from ensemble.outputs.plan import Plan
+from ensemble.outputs.step_size import settle_step
+from ensemble.report import fit_plots
+from ensemble.report.fit_plots import BAND_LEVELS
+from ensemble.report.result import Chart, Table
+from ensemble.report.tables import readable
+from ensemble.solve.program import ONE_STEP
+from ensemble.study.job import Job
+from ensemble.study.tasks.observed import read_observations, report_comparison
+
+MAX_FITTED, MAX_POSTERIOR_DRAWS = 50, 2**20
+_BAND_VALUES = 2**21  # draws × observations behind the predictive bands
+_LEVELS = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
+
+
+def run(job: Job) -> None:
+    study, result, effort = job.study, job.result, _effort(job)
+    observations = read_observations(job)
+    priors = {**job.factors().distributions, **observations.noise_priors}
+    if len(priors) > MAX_FITTED:
+        raise InputError(f"uncertain: {len(priors)} values pass a fit's limit of {MAX_FITTED}. Fix some in `params`.")
+    outputs = Plan.of(study.scenario, study.outputs, study.factors.names)
+    if outputs.integrates:
+        study.time.required_end()
+
+    fit = calibrate(Predictor.of(observations, tuple(priors), job.backend), priors, effort, job.runner.progress)
+    predictor, count = fit.posterior.predictor, fit.posterior.count
+    result.warn(*fit.step.warnings, *doubts(fit))
+    result.summary |= {"backend": predictor.evaluators[0].backend_used(fit.draws), "engine": "emcee"}
+    result.summary |= {"dt": fit.step.dt, "step_error": fit.step.error, "draws": count.runs, "failed": count.failed}
+    _report_posterior(job, fit)
+    report_comparison(job, predictor, fit.posterior.values(fit.peaks[0].point[None]), _bands(fit, study.seed))
+    result.charts["pairs"] = Chart(
+        "The posterior of each value and of each pair. Red marks the best fit.",
+        partial(fit_plots.pairs, draws=fit.draws, estimate=fit.estimate),
+    )
+    _describe(job, fit)
+    if outputs.formulas:
+        try:
+            _report_outputs(job, fit, outputs)
+        except (InputError, RunError) as error:  # the fit itself stands
+            result.warn(f"The outputs are left out. {error}")
+
+
+def _effort(job: Job) -> Effort:
+    study, options = job.study, job.study.settings["fit"]
+    if study.settings["precision"] != "float64":
+        raise InputError("precision: a likelihood needs more digits than float32 has. Use precision=float64.")
+    return Effort(
+        starts=fields.whole(options["starts"], "fit.starts", 1, 1000),
+        draws=fields.whole(study.n, "n", 16, MAX_POSTERIOR_DRAWS),
+        max_steps=fields.whole(options["max_steps"], "fit.max_steps", 20, 10**7),
+        dt=study.time.dt,
+        rtol=study.time.rtol,
+        seed=study.seed,
+    )
+
+
+def _report_posterior(job: Job, fit: Fit) -> None:
+    result, chain, estimate, draws = job.result, fit.chain, fit.estimate, fit.draws
+    names, quantiles = list(estimate), np.quantile(list(draws.values()), list(_LEVELS.values()), axis=1).T
+    best = fit.posterior.predictor.run(fit.posterior.values(fit.peaks[0].point[None]))
+    result.summary["fit"] = {
+        "estimate": estimate,
+        "interval": dict(zip(names, quantiles[:, ::2], strict=True)),
+        "median": dict(zip(names, quantiles[:, 1], strict=True)),
+        "ess": dict(zip(names, fit.effective_size, strict=True)),
+        "r_hat": dict(zip(names, chain.r_hat, strict=True)),
+        "converged": chain.converged,
+        "log_likelihood": fit.posterior.log_likelihood(best)[0],
+    }
+    rows = list(zip(names, estimate.values(), *quantiles.T, fit.effective_size.astype(int), chain.r_hat, strict=True))
+    title = f"The best fit and the posterior ({'converged' if chain.converged else 'not converged'})"
+    result.tables["fit"] = Table(title, ["parameter", "estimate", *_LEVELS, "ess", "r_hat"], rows)
+    correlations = [(name, *row) for name, row in zip(names, rank_correlations(fit.points), strict=True)]
+    result.tables["correlations"] = Table("Rank correlations", ["parameter", *names], correlations, main=False)
+    result.arrays |= {name: (("draw",), row) for name, row in draws.items()}
+    result.coords["drawn"] = list(job.study.factors.names)  # a forecast has no use for the noise's own parameters
+    for name, (low, _, high) in zip(job.study.factors.names, quantiles, strict=False):
+        result.findings.append(
+            f"{name} is estimated at {readable(estimate[name])}, and lies between {readable(low)} and "
+            f"{readable(high)} with a posterior probability of 90%."
+        )
+
+
+def _bands(fit: Fit, seed: int) -> list[np.ndarray]:
+    """Quantiles of simulated observations: the posterior's spread, and the noise on top of it."""
+    predictor, random = fit.posterior.predictor, np.random.default_rng(seed)
+    count = min(8192, _BAND_VALUES // predictor.evaluators[0].width)
+    runs = predictor.run(fit.posterior.values(random.choice(fit.points, count)))
+    return [
+        np.quantile(entry.noise.sample(random, mean, scale), BAND_LEVELS, axis=1)
+        for entry, mean, scale in predictor.predictions(runs)
+    ]
+
+
+def _report_outputs(job: Job, fit: Fit, plan: Plan) -> None:
+    """The study's outputs, to `time.end`, at the best fit and over the posterior."""
+    study, result, best = job.study, job.result, fit.peaks[0].point[None]
+
+    def drawn(points: np.ndarray) -> dict[str, np.ndarray]:
+        values = fit.posterior.values(np.concatenate([best, points]))
+        return {name: values[name] for name in study.factors.names}
+
+    evaluator, draws, time = Evaluator(plan, ONE_STEP, job.backend), drawn(fit.points), study.time
+    if plan.integrates:
+        step = settle_step(plan, job.backend, drawn(pilot_of(fit.points)), time.required_end(), time.dt, time.rtol)
+        evaluator = step.evaluator
+        result.warn(*step.warnings)
+    if plan.steady:
+        job.note_steady_values()
+    runs = evaluator.in_chunks(draws, job.runner)
+    if (runs.status != OK).any():
+        raise RunError(failure_report(evaluator, tuple(draws), count_failures(draws, runs.status)))
+    numbers = np.c_[runs.outputs[:, 0], np.quantile(runs.outputs[:, 1:], list(_LEVELS.values()), axis=1).T]
+    columns, rows = ["estimate", *_LEVELS], dict(zip(plan.formulas, numbers, strict=True))
+    result.summary["outputs"] = {name: dict(zip(columns, row, strict=True)) for name, row in rows.items()}
+    title = f"Outputs to t = {time.end:g}" if plan.integrates else "Outputs"
+    result.tables["outputs"] = Table(title, ["output", *columns], [(name, *row) for name, row in rows.items()])
+    result.arrays = {name: (("draw",), row[1:]) for name, row in zip(rows, runs.outputs, strict=True)} | result.arrays
+
+
+def _describe(job: Job, fit: Fit) -> None:
+    chain, observations = fit.chain, fit.posterior.predictor.observations
+    noises = listed(f"{entry.name} {entry.noise.name.replace('_', ' ')}" for entry in observations.entries)
+    estimated = "".join(f"; {name} had the prior {prior}" for name, prior in observations.noise_priors.items())
+    job.result.methods += [
+        f"Those distributions were the priors. The observations' noise was independent: {noises}{estimated}.",
+        f"The best fit is the posterior's mode, found by Fisher scoring with automatic derivatives; {fit.agreeing} of "
+        f"{fit.starts} starts reached it.",
+        f"The {len(fit.points):,} posterior draws come from emcee {importlib.metadata.version('emcee')}: "
+        f"{chain.points.shape[1]} walkers took {chain.steps:,} differential-evolution steps after {chain.burn_in:,} of "
+        f"burn-in, and accepted {chain.acceptance:.0%} of them (seed {job.study.seed}).",
+        f"The equations were integrated by the fourth-order Runge–Kutta method with a step of {fit.step.dt:g}; "
+        f"halving it changed no prediction of the pilot draws by more than {fit.step.error:.1e} of its size.",
+    ]

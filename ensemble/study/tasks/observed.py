@@ -1,0 +1,66 @@
+"""Setting a run beside observations, for task=simulate and task=fit."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ensemble.calibration.observations import Observations
+from ensemble.calibration.prediction import Predictor
+from ensemble.model.dynamics import Arrays
+from ensemble.model.expression import show
+from ensemble.report import fit_plots
+from ensemble.report.fit_plots import BAND_LEVELS, Overlay
+from ensemble.report.result import Chart, Table
+from ensemble.report.tables import readable
+from ensemble.study.job import Job
+
+
+def read_observations(job: Job) -> Observations:
+    settings = job.study.settings
+    observations = Observations.read(settings["data"], settings["observe"], job.study.scenario)
+    job.result.warn(*observations.warnings)
+    return observations
+
+
+def compare_with_data(job: Job) -> None:
+    """Lay the study's one run over `data`, from t = 0 to the last observation."""
+    predictor, time = Predictor.of(read_observations(job), (), job.backend), job.study.time
+    step = predictor.settle({}, time.dt, time.rtol)
+    job.result.warn(*step.warnings)
+    report_comparison(job, predictor.with_step(step.dt), {})
+
+
+def report_comparison(job: Job, predictor: Predictor, draw: Arrays, bands: Sequence[np.ndarray] = ()) -> None:
+    """The errors of one run, and the figure. `bands` has each entry's predictive quantiles, if there was a fit."""
+    result, errors, rows, values, series = job.result, {}, [], [], []
+    predictions, curves = predictor.changes(predictor.run(draw)), predictor.curves(draw)
+    for index, ((entry, means, _), curve) in enumerate(zip(predictions, curves, strict=True)):
+        (times, labels, observed, since), band = entry.column, bands[index] if bands else None
+        misses = means[:, 0] - observed
+        error = {"points": len(misses), "rmse": np.sqrt(np.mean(misses**2)), "mae": np.abs(misses).mean()}
+        error["bias"] = misses.mean()
+        if band is not None:
+            error["in_band"] = np.mean((band[0] <= observed) & (observed <= band[-1]))
+        errors[entry.name] = error
+        measured = show(entry.quantity) if since is None else f"rise of {show(entry.quantity)}"
+        rows.append((entry.name, measured, *error.values()))
+        numbers = np.column_stack([times, observed, means, *(() if band is None else band)]).tolist()
+        values += [(entry.name, str(label), *row) for label, row in zip(labels, numbers, strict=True)]
+        series.append(Overlay(entry.name, times, observed, since is not None, curve, band))
+        result.findings.append(
+            f"The model misses {entry.name} by {readable(error['rmse'])} (root mean square), where the observations "
+            f"average {readable(observed.mean())}."
+        )
+    result.summary["errors"] = errors
+    title = f"Errors of the {'best fit' if bands else 'run'} (model minus observed)"
+    result.tables["errors"] = Table(title, ["observed", "model", *error], rows)
+    columns = ["series", "when", "t", "observed", "model", *(f"q{level:g}" for level in BAND_LEVELS if bands)]
+    result.tables["observations"] = Table("Observations and the model", columns, values, main=False)
+    caption = "The observations and the best fit, with bands in which new observations would fall."
+    result.charts["observations"] = Chart(
+        caption if bands else "The observations, and the run.",
+        partial(
+            fit_plots.overlays, series=series, start=predictor.observations.start, line="best fit" if bands else "model"
+        ),
+    )
