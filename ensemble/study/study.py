@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,8 +79,7 @@ class Study:
     def read(cls, given: Mapping[str, Any]) -> "Study":
         settings = schema.completed(given)
         model = study_model(settings)
-        keys = ("params", "initial", "define", "interventions", "disease_free")
-        scenario = Scenario.of(model, *(settings[key] for key in keys))
+        scenario = _scenario(model, settings)
         settings["time"] = {
             **model.time,
             **{key: value for key, value in settings["time"].items() if value is not None},
@@ -111,6 +110,13 @@ class Study:
             (*notes, *factors.warnings),
         )
 
+    def with_scenario(self, **keys: Any) -> "Study":
+        """The same study of the same model with other `params`, `initial` or `interventions`, for a single run."""
+        settings = {**self.settings, **keys}
+        scenario = _scenario(self.model, settings)
+        warnings = (*self.model.notes, *_changed_signs(scenario))
+        return replace(self, settings=settings, scenario=scenario, warnings=warnings)
+
     @property
     def task(self) -> str:
         return self.settings["task"]
@@ -122,6 +128,11 @@ class Study:
     @property
     def outputs(self) -> Mapping[str, Any]:
         return self.settings["outputs"]
+
+
+def _scenario(model: Model, settings: Mapping[str, Any]) -> Scenario:
+    keys = ("params", "initial", "define", "interventions", "disease_free")
+    return Scenario.of(model, *(settings[key] for key in keys))
 
 
 def _in_force(key: str, defaults: Mapping[str, Any], own: Any, changes: Any) -> dict[str, Any]:
