@@ -209,14 +209,21 @@ def elasticities(scenario: Scenario, generation: NextGeneration, backend: Backen
 
     Where R0 is a repeated eigenvalue this is the derivative of the copies' mean.
     """
-    backend, names = Backend(backend.name), scenario.params
+    return relative_changes(scenario, generation, backend, {name: scenario.nominal[name] for name in scenario.params})
+
+
+def relative_changes(
+    scenario: Scenario, generation: NextGeneration, backend: Backend, steps: Mapping[str, float]
+) -> dict[str, float]:
+    """(∂R0/∂p)(step/R0) for each parameter or initial value in `steps`."""
+    backend, names = Backend(backend.name), list(steps)
     settling, program = Settling(scenario.dynamics, for_tangents=True), Generation(scenario.dynamics)
     weights = generation.projector.T[program.rows].ravel() / np.trace(generation.projector) / (generation.R0 or np.nan)
 
     def start(shifts: Arrays) -> Arrays:
         return _search_start(scenario, scenario.resolve({}, jnp, shifts), jnp)
 
-    relative = dict(zip(names, np.diag([scenario.nominal[name] for name in names]), strict=True))
+    relative = dict(zip(names, np.diag(list(steps.values())), strict=True))
     point, directions = push_forward(start, dict.fromkeys(names, 0.0), relative)
     values = {name: value[0] for name, value in point.items()}
     found = []

@@ -15,7 +15,7 @@ from ensemble.outputs.steady import steady_outputs
 from ensemble.solve.backend import Backend
 from ensemble.solve.program import Grid
 from ensemble.solve.runner import Runner, chunk_draws
-from ensemble.solve.tangent import push_forward, run_tangents
+from ensemble.solve.tangent import Dual, push_forward, run_tangents
 
 # A draw's status. Negative means below 0 by more than rounding error, as a share of the population.
 OK, NOT_FINITE, NEGATIVE, UNDEFINED = range(4)
@@ -96,11 +96,11 @@ class Evaluator:
                 whole[..., first : first + size] = piece
         return runs
 
-    def derivatives(self, point: Arrays, names: Sequence[str]) -> tuple[Runs, Runs]:
+    def derivatives(self, point: Arrays, names: Sequence[str], steady: Dual = ({}, {})) -> tuple[Runs, Runs]:
         """One run at `point`, and its derivatives by autodiff, whose last axis is over `names`.
 
         `point` holds the plan's drawn values as scalars. A name is a parameter, or a state for its initial value; what
-        is derived from it moves with it. The plan must have no `steady` forms.
+        is derived from it moves with it. `steady` gives the values and derivatives of the plan's steady forms.
         """
         plan, directions = self.plan, dict(zip(names, np.eye(len(names)), strict=True))
         values, tangents = push_forward(
@@ -115,7 +115,7 @@ class Evaluator:
         probes, d_probes = ({f"#probe {i}": row for i, row in enumerate(rows[:-1])} for rows in (results, d_results))
         outputs, d_outputs = (
             np.array([found[name] for name in plan.formulas]).reshape(-1, len(names))
-            for found in push_forward(finish, values | probes, tangents | d_probes)
+            for found in push_forward(finish, values | probes | steady[0], tangents | d_probes | steady[1])
         )
         health = results[-1]
         status = np.select([np.isnan(health), health < -ROUNDING[self.backend.precision]], [NOT_FINITE, NEGATIVE], OK)
