@@ -59,10 +59,16 @@ def cured(dynamics: Dynamics, values: Arrays, xp: Any) -> Arrays:
 
 
 @functools.lru_cache(maxsize=64)
+def transfers(dynamics: Dynamics) -> list[tuple[str, str]]:
+    """The pairs of blocks from and to which people move."""
+    links = [(flow.source, flow.target) for flow in structure(dynamics).flows.values() if flow.source and flow.target]
+    return links or _links_of_equations(dynamics)
+
+
+@functools.lru_cache(maxsize=64)
 def _susceptibles(dynamics: Dynamics) -> dict[str, list[str]]:
     """For each infected block, the uninfected ones that its people came from by the shortest way."""
-    links = [(flow.source, flow.target) for flow in structure(dynamics).flows.values() if flow.source and flow.target]
-    links = links or _links_of_equations(dynamics)
+    links = transfers(dynamics)
 
     def origins(block: str) -> list[str]:
         reached = [block]
