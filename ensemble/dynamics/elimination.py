@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-_LARGEST_IN_LANES = 16  # the code grows as the cube of the size; past this LAPACK, on xla, compiles sooner
+LARGEST_IN_LANES = 16  # the code grows as the cube of the size; past this LAPACK, on xla, compiles sooner
 
 
 def invert(matrix: Any) -> tuple[Any, Any]:
@@ -39,7 +39,7 @@ def solve(inverse: Any, times: Callable[[Any], Any], right: Any) -> Any:
 def solve_any(matrix: Any, right: Any) -> Any:
     """X with `matrix @ X = right`, for any regular matrix. Householder's reflections need no row exchanges."""
     size = len(matrix)
-    if size > _LARGEST_IN_LANES:
+    if size > LARGEST_IN_LANES:
         return jnp.linalg.solve(matrix, right)
     index = jnp.arange(size)
 

@@ -1,4 +1,4 @@
-"""The search for all of a model's equilibria, by Newton's method from many starts. It is no proof that none is missed."""
+"""The search for all equilibria, by Newton's method from many starts. It is no proof that none is missed."""
 
 from dataclasses import dataclass
 from typing import Literal

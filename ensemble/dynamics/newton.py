@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics.conservation import Constraints, constraints, counters, infected_mask, initial_state
-from ensemble.dynamics.elimination import solve_any
+from ensemble.dynamics.elimination import LARGEST_IN_LANES, solve_any
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.structure import structure
@@ -19,7 +19,6 @@ from ensemble.solve.program import ONE_STEP
 MAX_STATES = 300
 NEGLIGIBLE = 1e-13  # a state below this share of the population is 0
 _MAX_TURNS = 100
-_LARGEST_ON_SIMD = 16
 
 # How a start is followed. Each finds roots that the others miss.
 FREE = 0.0
@@ -56,9 +55,14 @@ class AtPoint:
 
     def run(self, values: Arrays, points: np.ndarray, backend: Backend) -> np.ndarray:
         """The results over (result, draw) for `points` over (state, draw), always in float64."""
-        name = backend.name if len(points) <= _LARGEST_ON_SIMD else "xla"
         inputs = values | dict(zip(self.coordinates, points, strict=True))
-        return np.asarray(Backend(name).run(self, inputs, ONE_STEP)[0])
+        return np.asarray(self._backend(backend).run(self, inputs, ONE_STEP)[0])
+
+    def backend_used(self, values: Arrays, backend: Backend) -> str:
+        return self._backend(backend).used(self, dict.fromkeys(self.inputs, np.zeros(1)) | values)
+
+    def _backend(self, wish: Backend) -> Backend:
+        return Backend(wish.name if len(self.dynamics.states) <= LARGEST_IN_LANES else "xla")
 
     def point(self, values: Arrays) -> Any:
         return jnp.stack([values[name] for name in self.coordinates])

@@ -1,14 +1,51 @@
 """The outputs that need no integration, for many draws at once."""
 
 from collections.abc import Mapping
+from typing import Any
 
-from ensemble.dynamics.reproduction import reproduction_numbers
+import numpy as np
+
+from ensemble.dynamics.endemic import SteadyStates
+from ensemble.dynamics.reproduction import disease_free_state, reproduction_numbers
+from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import Arrays
-from ensemble.model.expression import Call
+from ensemble.model.expression import Call, Name
 from ensemble.model.scenario import Scenario
+from ensemble.outputs.plan import Plan
 from ensemble.solve.backend import Backend
 
 
 def steady_outputs(scenario: Scenario, forms: Mapping[str, Call], values: Arrays, backend: Backend) -> Arrays:
     """Each form's value for the resolved `values`, NaN where it has none."""
-    return {name: reproduction_numbers(scenario, values, backend) for name in forms}
+    states = SteadyStates(scenario, values, backend)
+
+    def value(form: Call) -> Any:
+        if form.function == "r0":
+            return reproduction_numbers(scenario, values, backend)
+        if form.function == "endemic":
+            return states.at_endemic(form.args[0])
+        return states.endemic.stable if form.args[0] == Name("endemic") else states.disease_free_is_stable()
+
+    return {name: value(form) for name, form in forms.items()}
+
+
+def unsettled_equilibrium(plan: Plan, draw: Mapping[str, float], backend: Backend) -> str | None:
+    """Why stable() or endemic() has no value in this draw, if the fault lies with the equilibrium."""
+    scenario = plan.scenario.with_values(draw)
+    with np.errstate(all="ignore"):
+        found = steady_outputs(scenario, plan.steady, plan.inputs(dict(draw), np), backend)
+    if not (undefined := [name for name, value in found.items() if np.isnan(value).any()]):
+        return None
+    opening = f"{undefined[0].removeprefix('#')} is undefined"
+    x, stable = SteadyStates(scenario, scenario.nominal, backend).endemic
+    if plan.steady[undefined[0]].function == "endemic" and not np.isnan(stable[0]):
+        growing = listed(np.array(scenario.dynamics.states)[np.isnan(x[:, 0])])
+        return f"{opening}: {growing} grows for ever. Use a state that comes to rest." if growing else None
+    try:
+        disease_free_state(scenario, backend)
+    except InputError as reason:
+        return f"{opening}. {reason}"
+    return (
+        f"{opening}: the disease-free state is unstable or has no Jacobian, and no endemic state was found. The "
+        "population may grow for ever or die out, or a rate may be negative. Run task=equilibria with these values."
+    )

@@ -1,0 +1,3 @@
+# @package _global_
+# Equilibria, with eigenvalues, Routh tables and stability
+task: equilibria

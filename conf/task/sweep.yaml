@@ -1,0 +1,4 @@
+# @package _global_
+# Outputs over one or two parameters: curves, bifurcations and maps
+task: sweep
+sweep: {}  # NAME: {low, high, points, log}, for one or two parameters or initial values

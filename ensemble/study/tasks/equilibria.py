@@ -1,0 +1,148 @@
+"""task=equilibria: the states at rest, and their stability."""
+
+from collections import Counter
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ensemble.dynamics.equilibria import Equilibrium, find_equilibria
+from ensemble.dynamics.newton import Newton
+from ensemble.dynamics.reproduction import next_generation
+from ensemble.dynamics.routh import MAX_DEGREE, RouthTable, floats, polynomial, routh_table
+from ensemble.errors import InputError, listed
+from ensemble.report import equilibrium_plots
+from ensemble.report.result import Chart, Result, Table
+from ensemble.study.job import Job
+
+_MOST_SHOWN = 6  # with more equilibria, what is wide or long goes to the CSV files only
+
+
+def run(job: Job) -> None:
+    scenario, result = job.study.scenario, job.result
+    found = find_equilibria(scenario, job.backend)
+    job.note_steady_values()
+    result.warn(*found.warnings)
+    points = _named(found.points)
+    tables = {
+        name: routh_table(polynomial(point.level_set_eigenvalues))
+        for name, point in points.items()
+        if len(point.level_set_eigenvalues) <= MAX_DEGREE
+    }
+    if len(tables) < len(points):
+        result.warn(f"Routh tables are made up to degree {MAX_DEGREE}. The verdicts rest on the eigenvalues.")
+    entries = [_entry(name, point, tables.get(name)) for name, point in points.items()]
+    result.summary |= {"backend": Newton(scenario.dynamics).backend_used(scenario.nominal, job.backend)}
+    result.summary |= {"starts": found.starts, "equilibria": entries}
+    result.methods.append(
+        f"Equilibria were sought by Newton's method from {found.starts:,} starts, which does not prove that none was "
+        "missed. Stability was judged by the eigenvalues of the Jacobian, computed by automatic differentiation."
+    )
+    _report_threshold(job, found.points)
+    if points:
+        _report_points(result, points, [entry["polynomial"] for entry in entries])
+        _report_routh(result, tables)
+
+
+def _named(points: list[Equilibrium]) -> dict[str, Equilibrium]:
+    """By kind, with a number where there are several of a kind."""
+    kinds = [point.kind for point in points]
+    return {
+        f"{kind}_{kinds[: index + 1].count(kind)}" if kinds.count(kind) > 1 else kind: points[index]
+        for index, kind in enumerate(kinds)
+    }
+
+
+def _entry(name: str, point: Equilibrium, table: RouthTable | None) -> dict[str, Any]:
+    roots = point.eigenvalues
+    return {
+        "name": name,
+        "kind": point.kind,
+        "state": point.state,
+        "eigenvalues": np.c_[roots.real, roots.imag],
+        "stability": point.stability,
+        "type": point.type,
+        "polynomial": floats(polynomial(roots)) if table else np.poly(roots).real,
+        "routh_first_column": table and table.first_column,
+        "conserved": [{s: w for s, w in zip(point.state, row, strict=True) if w} for row in point.conserved],
+        "family": point.family,
+    }
+
+
+def _report_threshold(job: Job, points: list[Equilibrium]) -> None:
+    try:
+        radius = next_generation(job.study.scenario, job.backend).R0
+    except InputError:
+        return  # equilibria need no R0, and task=r0 says why there is none
+    job.result.summary["R0"] = radius
+    job.result.findings.append(f"R0 is {radius:.4g}.")
+    if radius < 1 and any(point.kind == "endemic" and point.stability == "stable" for point in points):
+        job.result.warn(
+            f"A stable endemic state exists although R0 = {radius:.4g} is below 1, as after a backward bifurcation. "
+            "Whether the disease dies out depends on the start."
+        )
+
+
+def _report_points(result: Result, points: dict[str, Equilibrium], polynomials: list[Any]) -> None:
+    names, first, few = list(points), next(iter(points.values())), len(points) <= _MOST_SHOWN
+    states, x = list(first.state), np.array([list(point.state.values()) for point in points.values()])
+    title = f"Equilibria, at R0 = {result.summary['R0']:.6g}" if "R0" in result.summary else "Equilibria"
+    rows: list[Any] = [
+        (name, point.stability, point.type, max(point.level_set_eigenvalues.real, default=None))
+        for name, point in points.items()
+    ]
+    result.tables["equilibria"] = Table(title, ["equilibrium", "stability", "type", "largest real part"], rows)
+    rows = [(state, *column) for state, column in zip(states, x.T, strict=True)]
+    result.tables["states"] = Table("The states there", ["state", *names], rows, main=few)
+    rows = [(name, root.real, root.imag) for name, point in points.items() for root in point.level_set_eigenvalues]
+    title = f"Eigenvalues{', without the zeros of what is conserved' * bool(len(first.conserved))}"
+    result.tables["eigenvalues"] = Table(title, ["equilibrium", "real", "imaginary"], rows, main=few)
+    powers = range(len(states), -1, -1)
+    rows = [(f"λ^{power}", *column) for power, column in zip(powers, np.transpose(polynomials), strict=True)]
+    result.tables["polynomials"] = Table("Characteristic polynomials", ["term", *names], rows, main=few)
+
+    eigenvalues = np.array([point.eigenvalues for point in points.values()])
+    result.coords |= {"equilibrium": names, "state": states, "power": list(powers)}
+    result.arrays |= {
+        "value": (("equilibrium", "state"), x),
+        "stability": (("equilibrium",), [point.stability for point in points.values()]),
+        "eigenvalue_real": (("equilibrium", "mode"), eigenvalues.real),
+        "eigenvalue_imaginary": (("equilibrium", "mode"), eigenvalues.imag),
+        "polynomial": (("equilibrium", "power"), polynomials),
+    }
+    spectra = {f"{name}: {point.stability}": point.level_set_eigenvalues for name, point in points.items()}
+    result.charts["eigenvalues"] = Chart(
+        "Each equilibrium's eigenvalues. One in the shaded half-plane makes it unstable.",
+        partial(equilibrium_plots.eigenvalues, spectra=spectra),
+    )
+    for (kind, stability), count in Counter((point.kind, point.stability) for point in points.values()).items():
+        what = f"{'' if kind == 'other' else kind.replace('_', '-')} {'equilibria' if count > 1 else 'equilibrium'}"
+        result.findings.append(f"The search found {count} {stability} {what.strip()}.")
+    if totals := [_total(states, row) for row in first.conserved]:
+        result.findings.append(
+            f"The search held {listed(totals)} at the initial value. The eigenvalue 0 that comes with each conserved "
+            "total is left out of the verdicts and the Routh tables."
+        )
+
+
+def _report_routh(result: Result, tables: dict[str, RouthTable]) -> None:
+    for name, table in tables.items():
+        degree, width = len(table.rows) - 1, len(table.rows[0])
+        columns = ["row", *map(str, range(1, width + 1)), *["note"] * bool(table.notes)]
+        rows = [
+            [f"λ^{degree - index}", *row, *[0.0] * (width - len(row)), table.notes.get(index, "")][: len(columns)]
+            for index, row in enumerate(table.rows)
+        ]
+        title = (
+            f"Routh table of {name}. Roots to the right of the imaginary axis: {table.right}; on it: {table.on_axis}"
+        )
+        result.tables[f"routh_{name}"] = Table(title, columns, rows, main=len(tables) <= _MOST_SHOWN and width <= 6)
+
+
+def _total(states: list[str], weights: np.ndarray) -> str:
+    terms = [
+        f"{'−' if weight < 0 else '+'} {f'{abs(weight):.6g}·' * bool(abs(weight) != 1)}{state}"
+        for state, weight in zip(states, weights, strict=True)
+        if weight
+    ]
+    return " ".join(terms).removeprefix("+ ")

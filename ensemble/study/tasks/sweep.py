@@ -1,0 +1,224 @@
+"""task=sweep: the outputs on a grid of one or two parameters."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ensemble.dynamics import branches
+from ensemble.errors import InputError, listed, unknown
+from ensemble.files import fields
+from ensemble.model.dynamics import Arrays
+from ensemble.model.expression import Name
+from ensemble.model.parser import constant
+from ensemble.model.structure import structure
+from ensemble.outputs.evaluator import OK, Evaluator
+from ensemble.outputs.failures import count_failures
+from ensemble.outputs.plan import Plan
+from ensemble.report import sweep_plots
+from ensemble.report.result import Chart, Table
+from ensemble.report.sweep_plots import Axis
+from ensemble.report.tables import readable
+from ensemble.solve.program import ONE_STEP
+from ensemble.study.job import Job, refuse_if_too_large
+from ensemble.uncertainty.sampling import GivenDraws
+
+MAX_POINTS = 2**22
+MOST_CSV_ROWS = 2**20 - 1  # all that a spreadsheet opens
+_DEFAULT_POINTS = 101
+_MOST_THRESHOLDS = 10
+
+
+def run(job: Job) -> None:
+    study, result, axes = job.study, job.result, _axes(job)
+    grid = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
+    draws = {axis.name: column.ravel() for axis, column in zip(axes, grid, strict=True)}
+    refuse_if_too_large(grid[0].size, 2 * len(study.outputs), "sweep: the outputs", "Take fewer points.")
+    has_r0 = bool(study.model.infected and structure(study.scenario.dynamics).infection_targets)
+    # The bifurcation diagram, or R0, is a result even where the study has no outputs.
+    needs_outputs = not has_r0 and (len(axes) == 2 or _no_diagram(job))
+    outputs, radius = _outputs(job, draws) if study.outputs or needs_outputs else ({}, None)
+    if has_r0 and radius is None:
+        radius = _unasked_r0(job, draws)
+        outputs |= {} if radius is None else {"R0_" if "R0" in outputs else "R0": radius}
+    outputs = {name: row.reshape(grid[0].shape) for name, row in outputs.items()}
+    radius = None if radius is None else radius.reshape(grid[0].shape)
+
+    names = tuple(draws)
+    result.summary["sweep"] = {"axes": {axis.name: axis.values for axis in axes}, "outputs": {}}
+    result.coords |= result.summary["sweep"]["axes"]
+    result.arrays |= {} if radius is None else {"R0": (names, radius)}
+    result.arrays |= {name: (names, values) for name, values in outputs.items()}
+    spans = (
+        f"{len(axis.values):,} values of {axis.name} from {axis.values[0]:g} to {axis.values[-1]:g}" for axis in axes
+    )
+    result.methods.append(f"The grid had {' by '.join(spans)}; all else was at its nominal value.")
+    thresholds = _thresholds(job, axes[0], radius) if len(axes) == 1 and radius is not None else []
+    if outputs:
+        _report_outputs(job, draws, outputs)
+    if len(axes) == 2:
+        caption = "Each output over the two parameters."
+        if radius is not None and np.nanmin(radius) < 1 < np.nanmax(radius):
+            caption += " The line is R0 = 1."
+        elif radius is not None:
+            result.findings.append("R0 does not cross 1 on this grid.")
+        if outputs:
+            result.charts["map"] = Chart(caption, partial(sweep_plots.maps, axes=axes, outputs=outputs, r0=radius))
+        return
+    if outputs:
+        draw = partial(sweep_plots.curves, axis=axes[0], outputs=outputs, thresholds=thresholds)
+        result.charts["curves"] = Chart("Each output against the parameter.", draw)
+    _report_branches(job, axes[0], thresholds)
+
+
+def _axes(job: Job) -> list[Axis]:
+    study = job.study
+    specs = {name: spec for name, spec in fields.mapping(study.settings["sweep"], "sweep").items() if spec is not None}
+    if not 1 <= len(specs) <= 2:
+        example = "'sweep.NAME={low: 0, high: 1, points: 101}'"
+        remedy = f"Remove one of {listed(specs)} with sweep.NAME=null." if specs else f"Add {example}."
+        raise InputError(f"sweep: takes one or two parameters, not {len(specs)}. {remedy}")
+    axes = [_axis(name, spec, study.scenario.nominal) for name, spec in specs.items()]
+    if (points := math.prod(len(axis.values) for axis in axes)) > MAX_POINTS:
+        raise InputError(f"sweep: {points:,} points are more than the limit of {MAX_POINTS:,}. Take fewer.")
+    for axis in axes:
+        key = "params" if axis.name in study.scenario.params else "initial"
+        if study.settings[key].get(axis.name) is not None:
+            job.result.warn(f"{key}.{axis.name} has no effect, since sweep.{axis.name} gives its own range.")
+        if study.model.infected and axis.values[0] < 0 <= study.scenario.nominal[axis.name]:
+            job.result.warn(f"sweep.{axis.name} reaches below 0. If it is a rate or a count, give it `low: 0`.")
+    return axes
+
+
+def _axis(name: str, content: Any, known: dict[str, float]) -> Axis:
+    key = f"sweep.{name}"
+    if name not in known:
+        raise unknown(key, "parameter or state", name, known)
+    spec = fields.mapping(content, key, ("low", "high", "points", "log"), required=("low", "high"))
+    low, high = (constant(spec[end], f"{key}.{end}") for end in ("low", "high"))
+    points = fields.whole(spec.get("points", _DEFAULT_POINTS), f"{key}.points", 2, MAX_POINTS)
+    log = fields.flag(spec.get("log", False), f"{key}.log")
+    if low >= high:
+        raise InputError(f"{key}: low must be below high, not {low:g} and {high:g}. Swap them, or widen the range.")
+    if log and low <= 0:
+        raise InputError(
+            f"{key}.low: a logarithmic axis must start above 0, not at {low:g}. Raise it, or remove `log`."
+        )
+    return Axis(name, (np.geomspace if log else np.linspace)(low, high, points), log)
+
+
+def _outputs(job: Job, draws: Arrays) -> tuple[Arrays, np.ndarray | None]:
+    """The study's outputs, NaN where a point failed, and the one that is R0 if there is one."""
+    evaluator = job.evaluator(GivenDraws(draws).pilot())
+    runs = evaluator.in_chunks(draws, job.runner)
+    job.count_runs(evaluator, tuple(draws), count_failures(draws, runs.status))
+    runs.outputs[:, runs.status != OK] = np.nan
+    outputs = dict(zip(evaluator.plan.formulas, runs.outputs, strict=True))
+    asked = (outputs[name] for name, formula in evaluator.plan.formulas.items() if formula == Name("#r0()"))
+    return outputs, next(asked, None)
+
+
+def _r0_evaluator(job: Job, drawn: tuple[str, ...]) -> Evaluator:
+    return Evaluator(Plan.of(job.study.scenario, {"R0": "r0()"}, drawn), ONE_STEP, job.backend)
+
+
+def _unasked_r0(job: Job, draws: Arrays) -> np.ndarray | None:
+    """Since the study did not ask for it, a point without an R0 is no failure."""
+    evaluator = _r0_evaluator(job, tuple(draws))
+    radius = evaluator.in_chunks(draws, job.runner).outputs[0]
+    if missing := np.count_nonzero(undefined := ~np.isfinite(radius)):
+        place = listed(f"{name} = {row[undefined][0]:g}" for name, row in draws.items())
+        job.result.warn(f"R0 is undefined at {missing:,} of {radius.size:,} points, such as {place}. task=r0 says why.")
+    if undefined.all():
+        return None
+    job.note_steady_values()
+    job.result.summary = {
+        "backend": evaluator.backend_used(draws),
+        "draws": radius.size,
+        "failed": 0,
+    } | job.result.summary
+    return np.where(undefined, np.nan, radius)
+
+
+def _thresholds(job: Job, axis: Axis, radius: np.ndarray) -> list[float]:
+    """Where R0 crosses 1, to rounding error and not only to the grid."""
+    from scipy.optimize import brentq
+
+    evaluator, values = _r0_evaluator(job, (axis.name,)), axis.values
+    side = np.where(np.abs(radius - 1) < 1e-12, 0.0, np.sign(radius - 1))
+
+    def excess(value: float) -> float:
+        return float(np.nan_to_num(evaluator.on_host({axis.name: np.array([value])}).outputs[0, 0] - 1))
+
+    crossed = np.flatnonzero(side[:-1] * side[1:] < 0)[:_MOST_THRESHOLDS]
+    between = [brentq(excess, values[i], values[i + 1], xtol=1e-14 * (values[i + 1] - values[i])) for i in crossed]
+    found = sorted([*between, *values[side == 0]])[:_MOST_THRESHOLDS] if side.any() else []
+    job.result.summary["sweep"]["thresholds"] = found
+    places = listed(f"{value:.6g}" for value in found)
+    job.result.findings.append(f"R0 is 1 at {axis.name} = {places}." if found else "R0 does not cross 1 in this range.")
+    if found:
+        job.result.tables["thresholds"] = Table("Where R0 = 1", [axis.name], [[value] for value in found])
+    return found
+
+
+def _report_outputs(job: Job, draws: Arrays, outputs: Arrays) -> None:
+    result, rows = job.result, []
+    for name, values in outputs.items():
+        ends = np.nanargmin(values), np.nanargmax(values)
+        low, high = (values.flat[end] for end in ends)
+        at_low, at_high = (listed(f"{axis} = {row[end]:.4g}" for axis, row in draws.items()) for end in ends)
+        result.summary["sweep"]["outputs"][name] = {"min": low, "max": high}
+        rows.append((name, low, at_low, high, at_high))
+        span = f"runs from {readable(low)}, at {at_low}, to {readable(high)}, at {at_high}"
+        result.findings.append(f"{name} {span if low < high else f'is {readable(low)} throughout'}.")
+    result.tables["outputs"] = Table("The range of each output", ["output", "min", "min at", "max", "max at"], rows)
+    if values.size > MOST_CSV_ROWS:
+        result.warn(f"sweep.csv is left out, since it would pass {MOST_CSV_ROWS:,} rows. results.nc has every point.")
+        return
+    every_point: Any = np.column_stack([*draws.values(), *(values.ravel() for values in outputs.values())])
+    result.tables["sweep"] = Table("Every point", [*draws, *outputs], every_point, main=False)
+
+
+def _no_diagram(job: Job) -> str:
+    """Why the model gets no bifurcation diagram, if it gets none."""
+    dynamics = job.study.scenario.dynamics
+    if structure(dynamics).depends_on_time:
+        return "the model depends on t"
+    return f"the model has more than {branches.MAX_STATES} states" * (len(dynamics.states) > branches.MAX_STATES)
+
+
+def _report_branches(job: Job, axis: Axis, thresholds: list[float]) -> None:
+    model, result = job.study.model, job.result
+    if reason := _no_diagram(job):
+        result.warn(f"There is no bifurcation diagram, since {reason}.")
+        return
+    diagram = branches.bifurcation_diagram(job.study.scenario, axis.name, axis.values, job.backend)
+    job.note_steady_values()
+    result.warn(*diagram.warnings)
+    if not diagram.branches:
+        return
+    rows = [
+        (number, value, point.kind, point.stability, *point.state.values())
+        for number, branch in enumerate(diagram.branches, 1)
+        for value, point in branch
+    ]
+    columns = ["branch", axis.name, "kind", "stability", *model.states]
+    result.tables["bifurcation"] = Table("Equilibria along the sweep", columns, rows, main=False)
+    stretches = branches.stretches(diagram.branches)
+    columns = ["branch", "kind", "stability", "from", "to"]
+    result.summary["sweep"]["branches"] = [dict(zip(columns, stretch, strict=True)) for stretch in stretches]
+    result.tables["branches"] = Table(f"Branches of equilibria over {axis.name}", columns, stretches)
+    result.charts["bifurcation"] = Chart(
+        "The equilibria against the parameter.",
+        partial(
+            sweep_plots.bifurcation,
+            axis=axis,
+            branches=diagram.branches,
+            infected=model.infected,
+            thresholds=thresholds,
+        ),
+    )
+    result.methods.append(
+        "At each value, equilibria were sought by Newton's method from many starts, and judged by their eigenvalues."
+    )
