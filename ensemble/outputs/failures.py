@@ -12,6 +12,7 @@ from ensemble.model.dynamics import Arrays
 from ensemble.model.structure import structure
 from ensemble.outputs.evaluator import OK, ROUNDING, UNDEFINED, Evaluator
 from ensemble.outputs.plan import Plan
+from ensemble.outputs.steady import unsettled_equilibrium
 from ensemble.solve.backend import Backend
 from ensemble.solve.program import Grid
 from ensemble.solve.runner import Tally
@@ -68,6 +69,8 @@ def _undefined_output(evaluator: Evaluator, draw: Mapping[str, float], outputs: 
             next_generation(plan.scenario.with_values(draw), evaluator.backend)
         except InputError as reason:
             return f"r0() is undefined. {reason}"
+    if doubt := unsettled_equilibrium(plan, draw, evaluator.backend):
+        return doubt
     undefined = [
         f"outputs.{name}" for name, value in zip(plan.formulas, outputs, strict=True) if not np.isfinite(value)
     ]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ensemble.dynamics.disease_free import require_infection
+from ensemble.dynamics.newton import require_equilibria
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expression import (
@@ -125,8 +126,12 @@ class _Builder:
                 raise InputError(f"{key}: write stable(endemic) or stable(disease_free), not {show(form)}.")
         elif form.args:
             self._check_inner(form, key)
+            if "t" in names(form):
+                raise InputError(f"{key}: an equilibrium has no time, so endemic() cannot use `t`. Leave it out.")
         require_infection(self.dynamics)
-        self.steady[name := f"#{show(form)}"] = form
+        if form.function != "r0":
+            require_equilibria(self.dynamics, key)
+        self.steady[name := f"#{show(form)}"] = call(form.function, *map(self._without_numbers, form.args))
         return Name(name)
 
     def _probe(self, form: Call, key: str) -> Probe:
