@@ -1,0 +1,103 @@
+"""The benchmark's command line."""
+
+import argparse
+import functools
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from benchmarks import kernel, own_model, scale, study
+from benchmarks.machine import describe_machine
+from benchmarks.measure import Effort, isolated
+from benchmarks.peers import CONTENDERS
+from benchmarks.results import Findings, Record, describe
+from benchmarks.workloads import WORKLOADS
+from ensemble.errors import InputError, unknown
+
+Item = Callable[[Effort], Findings]
+DEFAULT_SECTIONS = ("kernel", "study")
+
+
+def sections(peers: Sequence[str]) -> dict[str, dict[str, Item]]:
+    return {
+        "kernel": {name: functools.partial(kernel.measure, name, peers) for name in WORKLOADS},
+        "study": {item.__name__: item for item in study.ITEMS},
+        "scale": {item.__name__: item for item in scale.ITEMS},
+    }
+
+
+def parser() -> argparse.ArgumentParser:
+    lists = {**sections(()), "contenders": CONTENDERS}
+    made = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description="Measure speed and memory, beside other tools. The method is in docs/benchmarks.md.",
+        epilog="\n".join(f"{title}:\n  {' '.join(names)}" for title, names in lists.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    made.add_argument("names", nargs="*", metavar="NAME", help="sections or single items (default: kernel study)")
+    made.add_argument("--peers", metavar="A,B", default=",".join(CONTENDERS), help="the contenders (default: all)")
+    made.add_argument("--out", type=Path, default=Path("outputs/bench"), help="the folder (default: %(default)s)")
+    made.add_argument("--repeats", type=int, metavar="N", help="timings to take the best of (default: 5)")
+    made.add_argument("--quick", action="store_true", help="tiny sizes, only to see that everything runs")
+    own = made.add_argument_group("your own model")
+    own.add_argument("--model", help="a built-in name, or a YAML, SBML or Python file")
+    own.add_argument("--end", type=float, help="the last time (default: the model's)")
+    own.add_argument("--dt", type=float, help="the step (default: the model's, or auto)")
+    own.add_argument("--peak", metavar="STATE", help="the state whose maximum is the first output")
+    own.add_argument("--final", metavar="STATE", help="the state whose last value is the second")
+    return made
+
+
+def chosen_items(options: argparse.Namespace) -> dict[str, Item]:
+    peers = [name for name in options.peers.split(",") if name]
+    for name in peers:
+        if name not in CONTENDERS:
+            raise unknown("--peers", "contender", name, CONTENDERS)
+    if options.repeats is not None and options.repeats < 1:
+        raise InputError(f"--repeats: must be 1 or more, not {options.repeats}.")
+    groups = sections(peers)
+    groups |= {name: {name: item} for section in groups.values() for name, item in section.items()}
+    items: dict[str, Item] = {}
+    own = options.end, options.dt, options.peak, options.final
+    if options.model:
+        items["model"] = functools.partial(
+            own_model.measure, isolated(own_model.read_workload, options.model, *own), peers
+        )
+    elif any(value is not None for value in own):
+        raise InputError("--end, --dt, --peak and --final describe your own model. Add --model FILE.")
+    for name in options.names or (() if options.model else DEFAULT_SECTIONS):
+        if name not in groups:
+            raise unknown("NAME", "section or item", name, groups)
+        items |= groups[name]
+    return items
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """0 if everything ran, whether or not it met its target; 1 if something failed; 2 for bad input."""
+    options = parser().parse_intermixed_args(arguments)
+    try:
+        items = chosen_items(options)
+        options.out.mkdir(parents=True, exist_ok=True)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    effort = Effort(options.quick, options.repeats or (1 if options.quick else 5))
+    record = Record(options.out, isolated(describe_machine), options.quick)
+    print(record.heading, flush=True)
+    for name, item in items.items():
+        started = time.perf_counter()
+        try:
+            findings = item(effort)
+        except Exception as error:  # one item's fault must not lose the rest
+            findings = Findings(failed=[describe(error)])
+        findings.data["seconds"] = time.perf_counter() - started
+        print(findings.markdown(name), flush=True)
+        record.add(name, findings)
+    failed = [name for name, findings in record.items.items() if findings.failed]
+    print(f"The results are in {options.out}." + (f" These failed: {', '.join(failed)}." if failed else ""))
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

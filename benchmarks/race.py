@@ -1,0 +1,98 @@
+"""Bringing every contender to our error and to its own best setting, and then timing them in turns."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from benchmarks.measure import Effort, best_times, seconds
+from benchmarks.peers import CONTENDERS, OURS, ours
+from benchmarks.peers.common import Run, Setting
+from benchmarks.problem import Problem
+from benchmarks.reference import TOLERANCE, Reference
+from benchmarks.results import describe
+from benchmarks.workloads import Workload
+from ensemble.model.tracing import UnsupportedError
+from ensemble.solve.runner import available_cores
+
+SLACK = 2  # an adaptive peer's error may be this many times ours
+TUNING_SECONDS, TIMING_SECONDS = 0.04, 0.3
+
+
+@dataclass
+class Entry:
+    settings: list[Setting]  # all that were tried
+    setting: Setting  # the fastest
+    errors: list[float]  # of each output
+    draws: int  # in each timed call
+    rate: float = math.nan  # draws a second
+
+
+@dataclass
+class Standings:
+    steps: int
+    entries: dict[str, Entry] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)  # the reasons, by contender
+    failed: dict[str, str] = field(default_factory=dict)
+
+
+class Race:
+    def __init__(self, workload: Workload, effort: Effort) -> None:
+        self.problem, self.effort = Problem(workload), effort
+        self.pool = self.problem.draws(effort.size(2**20, 256))
+        dt = self.problem.study.time.dt or ours.evaluate(self.problem, self.pool[:, :4096], "auto").attrs["dt"]
+        self.steps = math.ceil(self.problem.end / dt - 1e-9)
+        with jax.enable_x64(True):
+            self.reference = Reference(self.problem, effort.size(32, 4))
+
+    def run(self, names: Sequence[str], steps: int | None = None) -> Standings:
+        """The named contenders and ours, at the error that ours has with this many steps."""
+        standings, calls = Standings(steps or self.steps), {}
+        allowed = SLACK * max(*self.reference.errors(ours.build(self.problem, standings.steps)), 10 * TOLERANCE)
+        with jax.enable_x64(True):
+            for name in dict.fromkeys([OURS, *names]):
+                try:
+                    entry, run = self._prepare(name, standings.steps, allowed)
+                except UnsupportedError as reason:
+                    standings.skipped[name] = str(reason)
+                except Exception as error:  # a peer's fault must not lose the others' results
+                    if name == OURS:
+                        raise
+                    standings.failed[name] = describe(error)
+                else:
+                    standings.entries[name] = entry
+                    calls[name] = functools.partial(run, self.pool[:, : entry.draws].copy())
+            for name, shortest in best_times(calls, self.effort.repeats).items():
+                standings.entries[name].rate = standings.entries[name].draws / shortest
+        return standings
+
+    def _prepare(self, name: str, steps: int, allowed: float) -> tuple[Entry, Run]:
+        contender = CONTENDERS[name]
+        if not contender.installed:
+            raise UnsupportedError(f"{contender.needs} is not installed")
+        settings = contender.settings(self.problem, steps, lambda run: self.reference.errors(run).max() <= allowed)
+        settings = self.effort.size(settings, settings[:1])
+        runs = [contender.build(self.problem, setting) for setting in settings]
+        calls = [self._trial(run, setting) for run, setting in zip(runs, settings, strict=True)]
+        times = best_times(dict(enumerate(calls)), self.effort.size(3, 1))
+        rates = [call.args[0].shape[1] / times[index] for index, call in enumerate(calls)]
+        best = int(np.argmax(rates))
+        count = max(calls[best].args[0].shape[1], self._count(rates[best] * TIMING_SECONDS))
+        return Entry(settings, settings[best], self.reference.errors(runs[best]).tolist(), count), runs[best]
+
+    def _trial(self, run: Run, setting: Setting) -> functools.partial[object]:
+        """A warm call that is just long enough to time, and has a batch for each core."""
+        count = self._count(setting.get("batch", 1) * available_cores())
+        run(self.pool[:, :count])
+        while True:
+            call = functools.partial(run, self.pool[:, :count].copy())
+            if count == self.pool.shape[1] or (elapsed := seconds(call)) > TUNING_SECONDS:
+                return call
+            count = self._count(count * min(1.1 * TUNING_SECONDS / elapsed, 64))
+
+    def _count(self, least: float) -> int:
+        """A power of two, so that no batch is part empty."""
+        return min(1 << max(math.ceil(math.log2(least)), 0), self.pool.shape[1])
