@@ -1,0 +1,7 @@
+# After Permana (2023): the curve R0 = 1 over vaccination and transmission
+model: sveihr
+task: sweep
+sweep:
+  k: {low: 0, high: 0.05, points: 200}
+  beta: {low: 0.1, high: 1, points: 200}
+outputs: {R0: r0()}
