@@ -174,6 +174,10 @@ def _uncertain(scenario: Scenario, settings: Mapping[str, Any], changes: Any) ->
             warnings.append(
                 f"{assigned[name]}.{name} has no effect on the draws, since uncertain.{name} gives its own range."
             )
+    for name, members in scenario.model.members.items():
+        apart = [member for member in members if member not in specs and name not in scenario.sources([member])]
+        if name in specs and apart:
+            warnings.append(f"{listed(apart)} is set itself, so it does not follow the draws of {name}.")
     return specs, warnings
 
 
