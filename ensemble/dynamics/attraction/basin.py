@@ -1,0 +1,201 @@
+"""The basin by simulation: each start is followed until an equilibrium captures it, it diverges, or time runs out."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics.attraction.ellipsoid import Ellipsoid
+from ensemble.dynamics.attraction.system import Equations, System
+from ensemble.model.dynamics import Arrays
+from ensemble.solve.backend import Backend
+from ensemble.solve.program import ONE_STEP
+from ensemble.solve.rk4 import rk4_step
+from ensemble.solve.runner import Tally
+
+# A start's label. From 2 on it is an equilibrium, and the first of them is the one studied.
+UNDECIDED, DIVERGED, REACHED = 0, 1, 2
+MAX_STEPS = 2**17
+CHUNK = 2**12
+_CAPTURE = 0.01  # of an ellipsoid's level, which is a tenth of its radius
+_FAR = 1e6  # times the box
+_PILOT = 512
+
+
+class _Course(NamedTuple):
+    x: Any
+    rate: Any
+    t: Any
+    h: Any
+    steps: Any
+    label: Any
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A program that gives a start's label. Each start has its own step, and stops as soon as its fate is known.
+
+    A step's error is estimated by the third-order formula that RK4's stages and the next slope make, and measured
+    against the distance to the nearest equilibrium. A step that misses `#rtol` is taken again, shorter.
+    """
+
+    equations: Equations
+    targets: int
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        size = len(self.equations.states)
+        rows = [f"#{part} {k} {i}" for part in ("centre", "floor") for k in range(self.targets) for i in range(size)]
+        roots = [f"#root {k} {i} {j}" for k in range(self.targets) for i in range(size) for j in range(i, size)]
+        return (*self.equations.inputs, "#rtol", "#end", "#first", "#longest", "#far", *rows, *roots)
+
+    def start(self, values: Arrays) -> _Course:
+        x, zero = self.equations.state(values), jnp.zeros(())
+        return _Course(x, self.equations(values, x), zero, values["#first"], zero, self._label(values, x))
+
+    def advance(self, values: Arrays, now: _Course, t0: Any, t1: Any) -> tuple[_Course, Any]:
+        going = (now.label == UNDECIDED) & (now.t < values["#end"]) & (now.steps < MAX_STEPS)
+        h = jnp.minimum(now.h, values["#longest"])
+        x, _, last = rk4_step(
+            lambda is_first, x: now.rate if is_first else self.equations(values, x), now.x, h, (True, False, False)
+        )
+        rate = self.equations(values, x)
+        distances = [
+            jnp.abs(now.x - self._row(values, "centre", k)) + self._row(values, "floor", k) for k in range(self.targets)
+        ]
+        error = jnp.sum(jnp.abs(last - rate) / functools.reduce(jnp.minimum, distances)) * h / (6 * values["#rtol"])
+        taken = going & (error <= 1)
+        growth = jnp.where(error < 300, jnp.minimum(0.85 / jnp.sqrt(jnp.sqrt(error)), 4.0), 0.2)
+        # Steps vanish where the solution blows up, or reaches states at which the rates are undefined.
+        stuck = going & (h < 1e-15 * now.t + 1e-60 * values["#first"])
+        return _Course(
+            jnp.where(taken, x, now.x),
+            jnp.where(taken, rate, now.rate),
+            jnp.where(taken, now.t + h, now.t),
+            jnp.where(going, h * growth, h),
+            now.steps + going,
+            jnp.where(stuck, float(DIVERGED), jnp.where(taken, self._label(values, x), now.label)),
+        ), going
+
+    def observe(self, values: Arrays, now: _Course, t: Any) -> list[Any]:
+        return []
+
+    def finish(self, values: Arrays, now: _Course, t: Any) -> list[Any]:
+        return [now.label]
+
+    def _row(self, values: Arrays, part: str, target: int) -> Any:
+        return jnp.stack([values[f"#{part} {target} {i}"] for i in range(len(self.equations.states))])
+
+    def _label(self, values: Arrays, x: Any) -> Any:
+        label = jnp.where(jnp.abs(x).sum() < values["#far"], float(UNDECIDED), float(DIVERGED))
+        for k in range(self.targets):
+            offset, size = x - self._row(values, "centre", k), len(x)
+            value = sum(sum(values[f"#root {k} {i} {j}"] * offset[j] for j in range(i, size)) ** 2 for i in range(size))
+            label = jnp.where(value < 1, float(REACHED + k), label)
+        return label
+
+
+@dataclass(frozen=True, eq=False)
+class Basin:
+    """`count` starts spread at random over `box`, whose rows are the low and high ends. It can be pickled."""
+
+    program: Destination
+    values: dict[str, float]
+    backend: Backend
+    ellipsoid: Ellipsoid
+    box: np.ndarray
+    count: int
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        targets: Sequence[Ellipsoid],
+        box: np.ndarray,
+        count: int,
+        seed: int,
+        *,
+        end: float,
+        rtol: float,
+        longest_step: float | None,
+    ) -> "Basin":
+        fastest = np.abs(np.linalg.eigvals(system.jacobian(targets[0].centre))).max()
+        values = {"#rtol": rtol, "#end": end, "#first": 0.05 / fastest, "#longest": longest_step or end / 16}
+        values["#far"] = _FAR * np.abs([*box, *(target.centre for target in targets)]).sum()
+        for k, target in enumerate(targets):
+            shape = target.P / (_CAPTURE * target.level)
+            floors = 1 / np.sqrt(np.diag(shape)) + 1e-14 / rtol * np.abs(target.centre)
+            values |= {f"#centre {k} {i}": value for i, value in enumerate(target.centre)}
+            values |= {f"#floor {k} {i}": value for i, value in enumerate(floors)}
+            values |= {f"#root {k} {i} {j}": value for (j, i), value in np.ndenumerate(np.linalg.cholesky(shape))}
+        program = Destination(system.equations(), len(targets))
+        return cls(program, system.values | values, system.backend, targets[0], box, count, seed)
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.count // CHUNK)
+
+    @property
+    def backend_used(self) -> str:
+        return self.backend.used(self.program, self._inputs(self.box))
+
+    def starts(self, first: int, size: int) -> np.ndarray:
+        low, high = self.box
+        stream = np.random.PCG64(self.seed).advance(first * len(low))
+        return low + (high - low) * np.random.Generator(stream).random((size, len(low)))
+
+    def labels(self, starts: np.ndarray) -> np.ndarray:
+        return np.asarray(self.backend.run(self.program, self._inputs(starts), ONE_STEP)[0][0]).astype(np.int8)
+
+    def __call__(self, chunk: int) -> Tally:
+        starts = self.starts(chunk * CHUNK, min(CHUNK, self.count - chunk * CHUNK))
+        with self.backend.placed(chunk):
+            labels = self.labels(starts)
+        inside, kinds = self.ellipsoid.value(starts) < self.ellipsoid.level, REACHED + self.program.targets
+        return {
+            "counts": np.bincount(labels, minlength=kinds),
+            "counts_inside": np.bincount(labels[inside], minlength=kinds),
+            "first_starts": starts,
+            "first_labels": labels,
+        }
+
+    def with_checked_step(self) -> tuple["Basin", float]:
+        """With steps shortened until halving them changes few pilot labels, and the share that it still changes."""
+        starts = self.starts(0, _PILOT)
+        basin, labels = self, self.labels(starts)
+        for turns_left in (2, 1, 0):
+            halved = {"#rtol": max(basin.values["#rtol"] / 16, 1e-14), "#longest": basin.values["#longest"] / 2}
+            finer = dataclasses.replace(basin, values=basin.values | halved)
+            finer_labels = finer.labels(starts)
+            changed = float(np.mean(labels != finer_labels))
+            if changed <= 1 / _PILOT or not turns_left:
+                break
+            basin, labels = finer, finer_labels
+        return basin, changed
+
+    def covered_share(self, ellipsoid: Ellipsoid, reached: int) -> float:
+        """The ellipsoid's share of the basin, both inside the box.
+
+        Its volume is known, which is far more exact in many dimensions than counting the few starts that fall in it.
+        """
+        low, high = self.box
+        points = ellipsoid.sample(2**16, np.random.default_rng(self.seed))
+        boxed = np.mean(((low <= points) & (points <= high)).all(axis=1))
+        of_box = boxed * np.exp(ellipsoid.log_volume - np.log(high - low).sum())
+        return min(1.0, float(of_box * self.count / reached)) if reached else np.nan
+
+    def slice(self, plane: Sequence[int], side: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """The middles of a grid's cells along each state of `plane`, and its points, with the others at equilibrium."""
+        low, high = self.box
+        axes = [low[i] + (high[i] - low[i]) * (np.arange(side) + 0.5) / side for i in plane]
+        points = np.tile(self.ellipsoid.centre, (side ** len(plane), 1))
+        points[:, plane] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(plane))
+        return axes, points
+
+    def _inputs(self, starts: np.ndarray) -> Arrays:
+        return self.values | dict(zip(self.program.equations.states, starts.T, strict=True))

@@ -1,0 +1,169 @@
+"""task=attraction's simulation of the true basin."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ensemble.dynamics.attraction.basin import CHUNK, DIVERGED, MAX_STEPS, REACHED, UNDECIDED, Basin
+from ensemble.dynamics.attraction.centre import Choice, nominal_value, shown
+from ensemble.dynamics.attraction.ellipsoid import Ellipsoid, lyapunov_ellipsoid, within_reach
+from ensemble.dynamics.attraction.system import System
+from ensemble.errors import InputError
+from ensemble.files import fields
+from ensemble.report import attraction_plots
+from ensemble.report.result import Chart, Table
+from ensemble.study.job import Job
+
+_TIME_CONSTANTS = 50  # of the slowest mode: how long a start is followed
+
+
+@dataclass(frozen=True)
+class BasinRequest:
+    """`ranges` and `plane` name states by their place in the system."""
+
+    ranges: Mapping[int, list[float]]
+    plane: list[int]
+
+    @classmethod
+    def read(cls, job: Job, system: System) -> "BasinRequest":
+        keys, states, ranges = job.study.settings["attraction"], system.states, {}
+        for state, given in fields.mapping(keys["box"], "attraction.box", states).items():
+            key = f"attraction.box.{state}"
+            ends = [nominal_value(system, end, key) for end in fields.sequence(given, key)]
+            if len(ends) != 2 or not 0 < ends[1] - ends[0] < 1e100:
+                raise InputError(f"{key}: give the range as [low, high], with low below high.")
+            ranges[states.index(state)] = ends
+        plane = fields.sequence(keys["plane"], "attraction.plane")
+        plane = [fields.choice(state, "attraction.plane", states, "state") for state in plane]
+        if plane and not len(plane) == len(set(plane)) == min(2, len(states)):
+            raise InputError("attraction.plane: name two different states, for the figure's axes.")
+        infected = [state for state in states if state in system.scenario.dynamics.infected]
+        plane = plane or list(dict.fromkeys([states[0], *infected, *states]))[:2]
+        return cls(ranges, [states.index(state) for state in plane])
+
+    def report(self, job: Job, system: System, choice: Choice, outlines: Mapping[str, Ellipsoid]) -> None:
+        """The first of `outlines` is the ellipsoid of AᵀP + PA = −I."""
+        study, result, ellipsoid = job.study, job.result, next(iter(outlines.values()))
+        rivals = [within_reach(system, lyapunov_ellipsoid(system, rival.x)) for rival in choice.rivals]
+        box, end = self._box(system, outlines), _horizon(job, choice)
+        basin, changed = Basin.of(
+            system,
+            [ellipsoid, *rivals],
+            box,
+            study.n,
+            study.seed,
+            end=end,
+            rtol=study.time.rtol,
+            longest_step=study.time.dt,
+        ).with_checked_step()
+        tally = job.runner.fold(basin, basin.chunks)
+        counts, rtol = tally["counts"], basin.values["#rtol"]
+        shares = {name: basin.covered_share(outline, counts[REACHED]) for name, outline in outlines.items()}
+        names = ["undecided", "diverged", "this equilibrium"]
+        names += [f"equilibrium at {shown(system.named(rival.centre))}" for rival in rivals]
+        summary = result.summary["attraction"]
+        summary["basin"] = {
+            "box": dict(zip(system.states, box.T, strict=True)),
+            "end": end,
+            "rtol": rtol,
+            "changed_by_halving": changed,
+            "reached": counts[REACHED],
+            "undecided": counts[UNDECIDED],
+            "diverged": counts[DIVERGED],
+            "elsewhere": [
+                {"equilibrium": system.named(rival.centre), "reached": count}
+                for rival, count in zip(rivals, counts[REACHED + 1 :], strict=True)
+            ],
+            "covered_share": next(iter(shares.values())),
+        }
+        if "enlarged" in shares:
+            summary["enlarged"]["covered_share"] = shares["enlarged"]
+        result.summary |= {"backend": basin.backend_used, "draws": study.n}
+        rows = [
+            (names[label], counts[label], counts[label] / study.n) for label in np.roll(range(len(names)), -REACHED)
+        ]
+        result.tables["basin"] = Table("Where the starts in the box end", ["end", "starts", "share"], rows, decimals=4)
+        result.coords["label"] = names
+        result.arrays |= {
+            "label_count": (("label",), counts),
+            "start_state": (("start", "state"), tally["first_starts"]),
+            "start_label": (("start",), tally["first_labels"]),
+        }
+        if counts[REACHED]:
+            result.findings.append(
+                f"Of {study.n:,} simulated starts in a box, {counts[REACHED] / study.n:.1%} reach the equilibrium. The "
+                f"ellipsoid covers {100 * summary['basin']['covered_share']:.3g}% of that part of the basin."
+            )
+        result.methods.append(
+            f"Starts uniform in a box were integrated to at most t = {end:.4g} by the fourth-order Runge–Kutta method, "
+            f"each with its own steps to a tolerance of {rtol:.1e}; halving the steps changed the label of "
+            f"{changed:.1%} of the pilot starts."
+        )
+        _warn_of_doubts(job, counts, tally["counts_inside"], changed, end)
+        self._report_slice(job, system, basin, names, outlines)
+
+    def _box(self, system: System, outlines: Mapping[str, Ellipsoid]) -> np.ndarray:
+        centre = next(iter(outlines.values())).centre
+        reach = 2 * np.max([outline.half_widths for outline in outlines.values()], axis=0)
+        box = np.array([centre - reach, centre + reach])
+        if system.non_negative:
+            box[0] = np.where(box[1] > 0, box[0].clip(0), box[0])
+        for index, ends in self.ranges.items():
+            box[:, index] = ends
+        return box
+
+    def _report_slice(
+        self, job: Job, system: System, basin: Basin, names: list[str], outlines: Mapping[str, Ellipsoid]
+    ) -> None:
+        result, side = job.result, int(np.clip(math.isqrt(job.study.n), 32, 400))
+        axes, points = basin.slice(self.plane, side)
+        pieces = np.array_split(points, -(-len(points) // CHUNK))
+        labels = np.concatenate(list(job.runner.map(basin.labels, pieces, len(pieces))))
+        inside = basin.ellipsoid.value(points[labels == REACHED]) < basin.ellipsoid.level
+        plane = [system.states[index] for index in self.plane]
+        share = inside.mean() if inside.size else np.nan
+        result.summary["attraction"]["basin"]["slice"] = {"plane": plane, "covered_share": share}
+        labels, dimensions = labels.reshape([side] * len(plane)), ("slice_x", "slice_y")[: len(plane)]
+        result.coords |= dict(zip(dimensions, axes, strict=True))
+        result.arrays["slice_label"] = (dimensions, labels)
+        caption = "Where each start ends, by simulation"
+        caption += ", with the other states at their equilibrium values." if len(system.states) > 2 else "."
+        caption += f" The {next(iter(outlines))} region covers {share:.1%} of the basin shown." if inside.size else ""
+        sections = {
+            f"{name} region": outline.P[np.ix_(self.plane, self.plane)] / outline.level
+            for name, outline in outlines.items()
+        }
+        draw = partial(
+            attraction_plots.basin_slice,
+            states=plane,
+            box=basin.box[:, self.plane],
+            labels=labels,
+            names=names,
+            centre=basin.ellipsoid.centre[self.plane],
+            ellipses=sections,
+        )
+        result.charts["basin"] = Chart(caption, draw)
+
+
+def _horizon(job: Job, choice: Choice) -> float:
+    """The study's `time.end`. The model's own is meant for an outbreak, and is lengthened to let starts settle."""
+    study = job.study
+    if study.time.end and study.settings["time"]["end"] != study.model.time.get("end"):
+        return study.time.end
+    return max(study.time.end or 0, *(_TIME_CONSTANTS / -rest.growth for rest in (choice.chosen, *choice.rivals)))
+
+
+def _warn_of_doubts(job: Job, counts: np.ndarray, inside: np.ndarray, changed: float, end: float) -> None:
+    if changed > 0.01:
+        job.result.warn(f"Halving the steps changes the label of {changed:.0%} of the pilot starts. Lower time.rtol.")
+    if counts[UNDECIDED] > 0.01 * counts.sum():
+        job.result.warn(
+            f"{counts[UNDECIDED] / counts.sum():.0%} of the starts are undecided at t = {end:.4g}, or after "
+            f"{MAX_STEPS:,} steps. They may cycle, or need a later time.end. They do not count as part of the basin."
+        )
+    if lost := inside.sum() - inside[REACHED] - inside[UNDECIDED]:
+        cause = "Lower time.rtol" if job.result.summary["attraction"]["certified"] else "The level is too high"
+        job.result.warn(f"{lost:,} simulated starts inside the ellipsoid end elsewhere. {cause}.")
