@@ -1,0 +1,143 @@
+"""The part of the page that says what the model is."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+
+from ensemble.errors import listed
+from ensemble.model.dynamics import Dynamics
+from ensemble.model.expression import Expression, Name, Number, evaluate, names, walk
+from ensemble.model.sbml_events import NEVER
+from ensemble.model.scenario import Scenario
+from ensemble.model.strata_flows import GroupFlows
+from ensemble.model.structure import structure
+from ensemble.model.tracing import UnsupportedError
+from ensemble.report.diagram import flow_diagram
+from ensemble.report.equations import Equations, equations_of, matched_flows
+from ensemble.report.markup import Markup, grid, joined, note, prose, scrolling, tag
+from ensemble.report.typeset import Typesetter
+
+MOST_ROWS = 120
+_LONGEST_FORMULA = 40  # beside a value, in operations and operands
+
+
+def describe(scenario: Scenario) -> Iterator[Markup]:
+    model, function = scenario.model, scenario.dynamics.function
+    plain = function.plain if isinstance(function, GroupFlows) else scenario.dynamics
+    if model.source:
+        yield tag("p", tag("strong", "Source. "), model.source)
+    if isinstance(function, GroupFlows):
+        yield tag("p", prose(_on_groups(function)))
+    equations: Equations | None = None
+    try:
+        equations, excuse = equations_of(plain), ""
+    except UnsupportedError as error:
+        excuse = f"The equations are not printed, since {error}."
+    typeset = Typesetter([*scenario.definitions, *(equations.definitions if equations else model.let)])
+    yield from _diagram(plain, equations, typeset)
+    yield tag("h3", "Equations")
+    yield from _equations(plain, equations, typeset) if equations else [note(excuse)]
+    yield from _values("Parameters", scenario.params, scenario, typeset)
+    yield from _values("Initial values", list(model.states), scenario, typeset)
+    yield from _changes(scenario, typeset)
+
+
+def _on_groups(function: GroupFlows) -> str:
+    mixing = "Infection mixes them by the contact matrix." if function.contacts else "Each is infected only by itself."
+    travel = " People also travel between them." if function.travel else ""
+    return (
+        f"The population is split into {len(function.groups)} groups: {listed(function.groups)}. {mixing}{travel} "
+        "The diagram and the equations are those of the model before it is split; `strata` in the study has the rest."
+    )
+
+
+def _diagram(dynamics: Dynamics, equations: Equations | None, typeset: Typesetter) -> Iterator[Markup]:
+    flows, caption = list(structure(dynamics).flows.items()), "Flows between the states."
+    if not flows and equations and dynamics.infected:
+        flows = [("", flow) for flow in matched_flows(equations.rules, dynamics.infected)]
+        caption = "Flows between the states, found by matching a loss in one equation with a gain in another."
+    if not (drawing := flow_diagram(dynamics.states, dynamics.infected, flows, typeset.parts)):
+        yield from [note("The model is too large for a legible flow diagram.")] if flows else ()
+        return
+    if dynamics.infected:
+        caption += " Infected states are orange, and heavy orange arrows are new infections."
+    if any(None in (flow.source, flow.target) for _, flow in flows):
+        caption += " Short arrows enter or leave the population."
+    yield tag("figure", scrolling(drawing), tag("figcaption", caption), class_="diagram")
+
+
+def _equations(dynamics: Dynamics, equations: Equations, typeset: Typesetter) -> Iterator[Markup]:
+    def aligned(lines: Iterable[tuple[Markup, Expression]]) -> Markup:
+        cells = ((tag("dt", left, " =", class_="math"), tag("dd", typeset(right))) for left, right in lines)
+        return tag("dl", *itertools.chain(*cells), class_="equations")
+
+    per_time = joined(["/d", tag("var", "t")])
+    yield aligned((joined(["d", typeset.symbol(s), per_time]), equations.derivative(s)) for s in dynamics.states)
+    if equations.definitions:
+        yield tag("p", "where")
+        yield aligned((typeset.symbol(name), tree) for name, tree in equations.definitions.items())
+    if equations.flows:
+        yield tag("h3", "Flows")
+        rows = (
+            (name, *(typeset(Name(end)) if end else "–" for end in (flow.source, flow.target)), typeset(flow.rate))
+            for name, flow in equations.flows.items()
+        )
+        yield from _limited(["flow", "from", "to", "rate"], rows, len(equations.flows))
+
+
+def _values(title: str, shown: Sequence[str], scenario: Scenario, typeset: Typesetter) -> Iterator[Markup]:
+    has_symbols = any(typeset.parts(name) != (name, "") for name in shown[:MOST_ROWS])
+
+    def row(name: str) -> tuple[object, ...]:
+        tree = scenario.definitions[name]
+        is_short = next(itertools.islice(walk(tree), _LONGEST_FORMULA, None), None) is None
+        return (
+            tag("code", name),
+            typeset(Name(name)) if has_symbols else "",
+            _number(scenario.nominal[name]),
+            "" if isinstance(tree, Number) else typeset(tree) if is_short else "derived",
+            scenario.model.meanings.get(name, ""),
+        )
+
+    if shown:
+        yield tag("h3", title)
+        yield from _limited(["name", "symbol", "nominal value", "formula", "meaning"], map(row, shown), len(shown), 2)
+
+
+def _changes(scenario: Scenario, typeset: Typesetter) -> Iterator[Markup]:
+    def amount(tree: Expression) -> Markup:
+        value = _number(float(evaluate(tree, scenario.nominal)))
+        return joined([typeset(tree), f" = {value}"] if names(tree) else [value])
+
+    if scenario.interventions:
+        yield tag("h3", "Interventions")
+        rows = (
+            (
+                typeset(Name(window.param)),
+                joined(["multiplied by " if window.multiplies else "set to ", amount(window.amount)]),
+                amount(window.start),
+                amount(window.end) if window.end else "the end",
+            )
+            for window in scenario.interventions
+        )
+        yield from _limited(["parameter", "is", "from", "until"], rows, len(scenario.interventions))
+    if events := scenario.dynamics.events:
+        yield tag("h3", "Events")
+        times = (float(evaluate(event.time, scenario.nominal)) for event in events)
+        jumps = (
+            joined(
+                (joined([typeset(Name(name)), typeset(tree)], "\u00a0←\u00a0") for name, tree in e.assignments), ", "
+            )
+            for e in events
+        )
+        whens = (_number(time) if time < NEVER else "never" for time in times)
+        yield from _limited(["time", "sets"], zip(whens, jumps, strict=True), len(events), 0)
+
+
+def _limited(columns: list[str], rows: Iterable[Sequence[object]], count: int, *numeric: int) -> Iterator[Markup]:
+    yield grid(columns, itertools.islice(rows, MOST_ROWS), numeric)
+    if count > MOST_ROWS:
+        yield note(f"The first {MOST_ROWS} of {count:,}.")
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:,.6g}"
