@@ -20,7 +20,9 @@ _ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
 def read_document(path: Path) -> Any:
     """An `SBMLDocument` of Level 2 or 3 that holds a model. It owns its parts, so keep it while they are in use."""
     libsbml = import_extra("libsbml", "sbml", "An SBML model")
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + _DECLARATION.sub("", _text(read_bytes(path, MAX_BYTES)))
+    if not (body := _DECLARATION.sub("", _text(read_bytes(path, MAX_BYTES)))).strip():
+        raise InputError(f"{path}: the file is empty. Export the model as SBML again.")
+    text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
     try:
         _Screen().check(text)
     except expat.ExpatError as error:
