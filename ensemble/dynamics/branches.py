@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.dynamics.equilibria import Equilibrium, search
+from ensemble.dynamics.equilibria import Equilibria, Equilibrium, search
 from ensemble.model.scenario import Scenario
 from ensemble.solve.backend import Backend
 
 MAX_STATES = 32
-_MOST_VALUES = 201
+_MOST_VALUES, _MOST_REFINED, _MOST_WARNINGS = 201, 10, 5
 
 Branch = list[tuple[float, Equilibrium]]
 
@@ -21,23 +21,42 @@ class Diagram(NamedTuple):
 
 
 def bifurcation_diagram(scenario: Scenario, name: str, values: np.ndarray, backend: Backend) -> Diagram:
-    """A whole search is made at each value, so branches that touch no other are found too."""
-    values = values[np.linspace(0, len(values) - 1, min(len(values), _MOST_VALUES)).round().astype(int)]
+    """A whole search is made at each value, so branches that touch no other are found too.
+
+    Values are added twice over where the equilibria change in number or verdict, which closes the tip of a fold.
+    """
     starts = int(np.clip(2**17 // len(scenario.dynamics.states) ** 3, 32, 256))
-    found = search(scenario, {name: values}, starts, backend)
+    values = values[np.linspace(0, len(values) - 1, min(len(values), _MOST_VALUES)).round().astype(int)]
+    found: dict[float, Equilibria] = {}
+    for _ in range(3):
+        found |= zip(values.tolist(), search(scenario, {name: values}, starts, backend), strict=True)
+        found = {value: found[value] for value in sorted(found)}
+        changes = [pair for pair in itertools.pairwise(found) if _verdicts(found[pair[0]]) != _verdicts(found[pair[1]])]
+        if not 0 < len(changes) <= _MOST_REFINED:
+            break
+        values = np.concatenate([np.linspace(*pair, 11)[1:-1] for pair in changes])
+    warnings: dict[str, list[float]] = {}
+    for value, equilibria in found.items():
+        for sentence in equilibria.warnings:
+            warnings.setdefault(sentence, []).append(value)
+    placed = [_placed(name, at, len(found)) + sentence for sentence, at in warnings.items()]
+    return Diagram(_joined(found), placed[:_MOST_WARNINGS])
+
+
+def _verdicts(equilibria: Equilibria) -> list[tuple[str, str]]:
+    return sorted((point.kind, point.stability) for point in equilibria.points)
+
+
+def _joined(found: dict[float, Equilibria]) -> list[Branch]:
     branches: list[Branch] = []
     ends: list[Branch] = []
-    for value, equilibria in zip(values.tolist(), found, strict=True):
+    for value, equilibria in found.items():
         continued = _pairs([branch[-1][1] for branch in ends], equilibria.points)
         ends = [ends[continued[index]] if index in continued else [] for index in range(len(equilibria.points))]
         branches += [branch for branch in ends if not branch]
         for branch, point in zip(ends, equilibria.points, strict=True):
             branch.append((value, point))
-    warnings: dict[str, list[float]] = {}
-    for value, equilibria in zip(values, found, strict=True):
-        for sentence in equilibria.warnings:
-            warnings.setdefault(sentence, []).append(value)
-    return Diagram(branches, [_placed(name, at, len(values)) + sentence for sentence, at in warnings.items()][:5])
+    return branches
 
 
 def stretches(branches: list[Branch]) -> list[tuple[int, str, str, float, float]]:

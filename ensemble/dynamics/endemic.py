@@ -125,6 +125,7 @@ def _starts(dynamics: Dynamics) -> list[tuple[float, np.ndarray, float]]:
         *((1e-3, shares, POSITIVE) for shares in (everyone, *strains)),
         (0.3, 0.3 * everyone, INFECTED),
         (0.5, 1e-3 * everyone, INFECTED),
+        (1e-3, 1e3 * everyone, POSITIVE),  # the infected may outlive the healthy, or be a pathogen's cells
     ]
 
 

@@ -133,11 +133,13 @@ def _distinct(x: np.ndarray, candidates: np.ndarray, tolerance: float) -> np.nda
     kept = []
     while candidates.size:
         kept.append(candidates[0])
-        first, others = x[:, candidates[:1]], x[:, candidates]
-        allowed = tolerance * np.abs(first) + 1e-12 * np.abs(first).sum()
-        differs = (np.abs(others - first) > allowed) | ((others == 0) != (first == 0))
-        candidates = candidates[differs.any(axis=0)]
+        candidates = candidates[~_near(x, candidates[0], candidates, tolerance)]
     return np.array(kept, int)
+
+
+def _near(x: np.ndarray, root: int, others: np.ndarray, tolerance: float) -> np.ndarray:
+    sizes = np.abs(x[:, [root]])
+    return (np.abs(x[:, others] - x[:, [root]]) <= tolerance * (sizes + 1e-6 * sizes.sum())).all(axis=0)
 
 
 class _Listing:
@@ -159,16 +161,15 @@ class _Listing:
                 "cannot judge it. Look for a root or a fractional power of a state that is 0."
             )
         roots = roots[self.spectra.defined[roots]]
-        families = dict.fromkeys(roots[self.zeros[roots] <= 0], 0)
-        for kind in np.unique(self.kinds[roots]):
-            singular = _distinct(
-                self.x, roots[(self.zeros[roots] > 0) & (self.kinds[roots] == kind)], _SAME_IF_SINGULAR
-            )
-            if len(singular) < _FEWEST_IN_FAMILY:
-                families |= dict.fromkeys(singular, 0)
+        singular = _distinct(self.x, roots[self.zeros[roots] > 0], _SAME_IF_SINGULAR)
+        regular = roots[self.zeros[roots] == 0]
+        families = {root: 0 for root in regular if not _near(self.x, root, singular, _SAME_IF_SINGULAR).any()}
+        for kind in np.unique(self.kinds[singular]):
+            if len(members := singular[self.kinds[singular] == kind]) < _FEWEST_IN_FAMILY:
+                families |= dict.fromkeys(members, 0)
             else:
-                families[singular[0]] = int(self.zeros[singular].min())
-                warnings.append(_family_warning(kind, families[singular[0]]))
+                families[members[0]] = int(self.zeros[members].min())
+                warnings.append(_family_warning(kind, families[members[0]]))
         shown = [root for root in roots if root in families]
         if len(shown) > MOST_LISTED:
             warnings.append(f"Of {len(shown)} equilibria found, the {MOST_LISTED} nearest the start are listed.")

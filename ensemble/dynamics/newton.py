@@ -78,9 +78,13 @@ class AtPoint:
         return {name: values[name] * (1 + share * part) for name, part in zip(self.dynamics.params, parts, strict=True)}
 
     def turnover(self, values: Arrays, x: Any, jacobian: Any) -> Any:
-        """The size of the terms in each equation, and so of its rounding error."""
-        nearby = self.dynamics.vector_field(0.0, 0.7 * x, self.nudged(values, 0.1))
-        return finite(jnp.abs(jacobian) @ jnp.abs(x)) + finite(jnp.abs(nearby))
+        """The size of the terms in each equation, and so of its rounding error.
+
+        Where terms cancel in the Jacobian too, as at a double root, the curvature and the parameters still show them.
+        """
+        field, shift = functools.partial(self.dynamics.vector_field, 0.0), 0.02
+        bend = field((1 - shift) * x, self.nudged(values, shift**2)) - field(x, values) + shift * (jacobian @ x)
+        return finite(jnp.abs(jacobian) @ jnp.abs(x)) + finite(jnp.abs(bend)) / shift**2
 
     def start(self, values: Arrays) -> Any:
         return jnp.zeros(())
@@ -116,7 +120,7 @@ class Newton(AtPoint):
         return _Iterate(self.point(values), jnp.array(float(_MAX_TURNS)), constraints(self.dynamics, values))
 
     def advance(self, values: Arrays, iterate: _Iterate, t0: Any, t1: Any) -> tuple[_Iterate, Any]:
-        x, infected = iterate.x, infected_mask(self.dynamics).astype(float)
+        x, infected = iterate.x, jnp.asarray(infected_mask(self.dynamics), float)
         residual, matrix, turnover = self._system(values, iterate)
         # Rounding error would be blown up by a singular matrix into a long step along a line of equilibria.
         residual = jnp.where(jnp.abs(residual) <= 2e-15 * turnover, 0.0, residual)

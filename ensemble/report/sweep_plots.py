@@ -85,6 +85,9 @@ def _edges(axis: Axis) -> np.ndarray:
 def _frame(panel: Axes, axis: Axis, title: str, thresholds: Sequence[float]) -> None:
     for value in thresholds:
         panel.axvline(value, color=GREY, linestyle=":", linewidth=1, label="R0 = 1")
+    low, high = panel.get_ylim()
+    if high - low < 1e-9 * abs(high):  # a constant, whose rounding error would fill the panel
+        panel.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
     panel.set(title=label(title), xlabel=label(axis.name), xscale=axis.scale, xlim=axis.values[[0, -1]])
 
 

@@ -46,8 +46,9 @@ def run(job: Job) -> None:
     radius = None if radius is None else radius.reshape(grid[0].shape)
 
     names = tuple(draws)
-    result.summary["sweep"] = {"axes": {axis.name: axis.values for axis in axes}, "outputs": {}}
-    result.coords |= result.summary["sweep"]["axes"]
+    ranges = {name: {"low": values[0], "high": values[-1], "points": len(values)} for name, values, _ in axes}
+    result.summary["sweep"] = {"axes": ranges, "outputs": {}}
+    result.coords |= {axis.name: axis.values for axis in axes}
     result.arrays |= {} if radius is None else {"R0": (names, radius)}
     result.arrays |= {name: (names, values) for name, values in outputs.items()}
     spans = (
@@ -156,7 +157,9 @@ def _thresholds(job: Job, axis: Axis, radius: np.ndarray) -> list[float]:
     found = sorted([*between, *values[side == 0]])[:_MOST_THRESHOLDS] if side.any() else []
     job.result.summary["sweep"]["thresholds"] = found
     places = listed(f"{value:.6g}" for value in found)
-    job.result.findings.append(f"R0 is 1 at {axis.name} = {places}." if found else "R0 does not cross 1 in this range.")
+    job.result.findings.append(
+        f"R0 meets 1 at {axis.name} = {places}." if found else "R0 does not cross 1 in this range."
+    )
     if found:
         job.result.tables["thresholds"] = Table("Where R0 = 1", [axis.name], [[value] for value in found])
     return found
