@@ -167,8 +167,8 @@ class _Grouping:
         for group, row in zip(self.groups, self.strata.contacts.tolist(), strict=True):
             parts = []
             for index, term in enumerate(terms):
-                met = [call("*", Number(c), Name(m)) for c, m in zip(row, self.flat(f"_{name}_{index}"), strict=True)]
-                parts.append(call("*", self._as_whole(term.own, group), call("+", *met) if term.met else Number(1)))
+                sums = [call("*", Number(c), Name(m)) for c, m in zip(row, self.flat(f"_{name}_{index}"), strict=True)]
+                parts.append(call("*", self._as_whole(term.own, group), call("+", *sums) if term.met else Number(1)))
             yield f"{name}_{group}", call("*", _share(group) if is_count else Number(1), call("+", *parts))
 
     def _is_count(self, formula: Expression) -> bool:

@@ -1,0 +1,57 @@
+"""Partial rank correlation coefficients, which measure monotone effects of independent inputs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+SPARE_DRAWS = 10  # beyond one for each input; with fewer, a coefficient is nearly all chance
+_FALSE_ALARMS = 0.001  # the chance that an output which is monotone in every input is said not to be
+_SMALLEST_TURN = 0.05  # in standard deviations of the output's rank
+
+
+class Correlations(NamedTuple):
+    """The arrays are by input."""
+
+    coefficient: np.ndarray
+    p_value: np.ndarray
+    turns: np.ndarray  # whether the output both rises and falls along the input
+    explained: float  # the share of the variance of the output's rank that the inputs' ranks explain
+
+
+def latin_hypercube(inputs: int, draws: int, seed: int) -> np.ndarray:
+    """Points of the unit cube, with one row for each input."""
+    return stats.qmc.LatinHypercube(inputs, seed=seed).random(draws).T
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Along the last axis, with mean 0 and variance 1. Ties share a rank."""
+    return stats.zscore(stats.rankdata(values, axis=-1), axis=-1)
+
+
+def partial_correlations(x: np.ndarray, y: np.ndarray) -> Correlations:
+    """From the `ranks` of the inputs, one row each, and of one output.
+
+    One regression on all inputs gives every partial correlation, and its t statistic is the two-sided test of each.
+    """
+    inputs, draws = x.shape
+    precision = np.linalg.inv(x @ x.T / draws)
+    slopes = precision @ (x @ y / draws)
+    residuals = y - slopes @ x
+    # Where one input fixes the output's rank, the others' slopes and the residuals are both rounding error.
+    slopes[np.abs(slopes) < 1e-12] = 0.0
+    noise = np.sqrt(max(residuals.var(), 1e-30) * precision.diagonal())
+    freedom = draws - inputs - 1
+    p_values = 2 * stats.t.sf(np.abs(slopes) / noise * np.sqrt(freedom), freedom)
+    turns = [_turns(row, residuals + slope * row, _FALSE_ALARMS / inputs) for row, slope in zip(x, slopes, strict=True)]
+    return Correlations(slopes / np.hypot(slopes, noise), p_values, np.array(turns), 1 - residuals.var())
+
+
+def _turns(x: np.ndarray, y: np.ndarray, level: float) -> bool:
+    """Whether the means of y over slices of x show both a rise and a fall that chance does not explain."""
+    slices = np.array_split(y[np.argsort(x)], np.clip(len(x) // 20, 3, 10))
+    means, variances = np.array([(part.mean(), part.var(ddof=1) / len(part)) for part in slices]).T
+    early, late = np.triu_indices(len(slices), 1)
+    chance = stats.t.isf(level / len(early), len(slices[-1]) - 1) * np.sqrt(variances[early] + variances[late])
+    change, least = means[late] - means[early], np.maximum(chance, _SMALLEST_TURN)
+    return bool((change > least).any() and (change < -least).any())
