@@ -21,7 +21,6 @@ from ensemble.solve.runner import Tally
 UNDECIDED, DIVERGED, REACHED = 0, 1, 2
 MAX_STEPS = 2**17
 CHUNK = 2**12
-_CAPTURE = 0.01  # of an ellipsoid's level, which is a tenth of its radius
 _FAR = 1e6  # times the box
 _PILOT = 512
 
@@ -40,7 +39,7 @@ class Destination:
     """A program that gives a start's label. Each start has its own step, and stops as soon as its fate is known.
 
     A step's error is estimated by the third-order formula that RK4's stages and the next slope make, and measured
-    against the distance to the nearest equilibrium. A step that misses `#rtol` is taken again, shorter.
+    against the distance to the nearest equilibrium. A step that misses the tolerance is taken again, shorter.
     """
 
     equations: Equations
@@ -51,7 +50,7 @@ class Destination:
         size = len(self.equations.states)
         rows = [f"#{part} {k} {i}" for part in ("centre", "floor") for k in range(self.targets) for i in range(size)]
         roots = [f"#root {k} {i} {j}" for k in range(self.targets) for i in range(size) for j in range(i, size)]
-        return (*self.equations.inputs, "#rtol", "#end", "#first", "#longest", "#far", *rows, *roots)
+        return (*self.equations.inputs, "#strictness", "#end", "#first", "#longest", "#far", *rows, *roots)
 
     def start(self, values: Arrays) -> _Course:
         x, zero = self.equations.state(values), jnp.zeros(())
@@ -67,9 +66,9 @@ class Destination:
         distances = [
             jnp.abs(now.x - self._row(values, "centre", k)) + self._row(values, "floor", k) for k in range(self.targets)
         ]
-        error = jnp.sum(jnp.abs(last - rate) / functools.reduce(jnp.minimum, distances)) * h / (6 * values["#rtol"])
+        error = jnp.sum(jnp.abs(last - rate) / functools.reduce(jnp.minimum, distances)) * h * values["#strictness"]
         taken = going & (error <= 1)
-        growth = jnp.where(error < 300, jnp.minimum(0.85 / jnp.sqrt(jnp.sqrt(error)), 4.0), 0.2)
+        growth = jnp.where(error < 1e3, 0.3 + 1.3 / (1 + 1.4 * error), 0.2)  # near 0.85·error^(−1/4), without the roots
         # Steps vanish where the solution blows up, or reaches states at which the rates are undefined.
         stuck = going & (h < 1e-15 * now.t + 1e-60 * values["#first"])
         return _Course(
@@ -110,11 +109,13 @@ class Basin:
     box: np.ndarray
     count: int
     seed: int
+    rtol: float
 
     @classmethod
     def of(
         cls,
         system: System,
+        ellipsoid: Ellipsoid,
         targets: Sequence[Ellipsoid],
         box: np.ndarray,
         count: int,
@@ -124,17 +125,18 @@ class Basin:
         rtol: float,
         longest_step: float | None,
     ) -> "Basin":
+        """A start that enters one of `targets` has reached its centre. The first lies inside `ellipsoid`."""
         fastest = np.abs(np.linalg.eigvals(system.jacobian(targets[0].centre))).max()
-        values = {"#rtol": rtol, "#end": end, "#first": 0.05 / fastest, "#longest": longest_step or end / 16}
+        values = {"#end": end, "#first": 0.05 / fastest, "#longest": longest_step or end / 16}
         values["#far"] = _FAR * np.abs([*box, *(target.centre for target in targets)]).sum()
         for k, target in enumerate(targets):
-            shape = target.P / (_CAPTURE * target.level)
+            shape = target.P / target.level
             floors = 1 / np.sqrt(np.diag(shape)) + 1e-14 / rtol * np.abs(target.centre)
             values |= {f"#centre {k} {i}": value for i, value in enumerate(target.centre)}
             values |= {f"#floor {k} {i}": value for i, value in enumerate(floors)}
             values |= {f"#root {k} {i} {j}": value for (j, i), value in np.ndenumerate(np.linalg.cholesky(shape))}
         program = Destination(system.equations(), len(targets))
-        return cls(program, system.values | values, system.backend, targets[0], box, count, seed)
+        return cls(program, system.values | values, system.backend, ellipsoid, box, count, seed, rtol)
 
     @property
     def chunks(self) -> int:
@@ -169,8 +171,8 @@ class Basin:
         starts = self.starts(0, _PILOT)
         basin, labels = self, self.labels(starts)
         for turns_left in (2, 1, 0):
-            halved = {"#rtol": max(basin.values["#rtol"] / 16, 1e-14), "#longest": basin.values["#longest"] / 2}
-            finer = dataclasses.replace(basin, values=basin.values | halved)
+            halved = basin.values | {"#longest": basin.values["#longest"] / 2}
+            finer = dataclasses.replace(basin, values=halved, rtol=basin.rtol / 32)
             finer_labels = finer.labels(starts)
             changed = float(np.mean(labels != finer_labels))
             if changed <= 1 / _PILOT or not turns_left:
@@ -198,4 +200,6 @@ class Basin:
         return axes, points
 
     def _inputs(self, starts: np.ndarray) -> Arrays:
-        return self.values | dict(zip(self.program.equations.states, starts.T, strict=True))
+        # The estimate of a step's error goes with h⁴, and the error itself with h⁵.
+        strictness = {"#strictness": 1 / (6 * self.rtol**0.8)}
+        return self.values | strictness | dict(zip(self.program.equations.states, starts.T, strict=True))

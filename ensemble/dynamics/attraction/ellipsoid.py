@@ -65,7 +65,7 @@ def search_level(system: System, shape: Ellipsoid) -> Ellipsoid:
     """
     random, centre, jacobian = np.random.default_rng(0), shape.centre, system.jacobian(shape.centre)
     axes, decay = shape.at_level(1).frame(jacobian)
-    rounding = 1e-15 * np.abs(jacobian) @ np.abs(centre)
+    rounding = 2e-15 * np.abs(jacobian) @ np.abs(centre) + 2 * np.abs(system.at(centre))
 
     def first_rise(rays: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """The index of each ray's first radius at which V does not fall; the number of radii if there is none."""

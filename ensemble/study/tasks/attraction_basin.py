@@ -17,6 +17,7 @@ from ensemble.report import attraction_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job
 
+_CAPTURE, _CAPTURE_IF_CERTIFIED = 0.01, 0.25  # the share of its level at which an ellipsoid has caught a start
 _TIME_CONSTANTS = 50  # of the slowest mode: how long a start is followed
 
 
@@ -49,9 +50,12 @@ class BasinRequest:
         study, result, ellipsoid = job.study, job.result, next(iter(outlines.values()))
         rivals = [within_reach(system, lyapunov_ellipsoid(system, rival.x)) for rival in choice.rivals]
         box, end = self._box(system, outlines), _horizon(job, choice)
+        capture = _CAPTURE_IF_CERTIFIED if "certified" in outlines else _CAPTURE
+        targets = [ellipsoid.at_level(capture * ellipsoid.level), *(r.at_level(_CAPTURE * r.level) for r in rivals)]
         basin, changed = Basin.of(
             system,
-            [ellipsoid, *rivals],
+            ellipsoid,
+            targets,
             box,
             study.n,
             study.seed,
@@ -60,7 +64,7 @@ class BasinRequest:
             longest_step=study.time.dt,
         ).with_checked_step()
         tally = job.runner.fold(basin, basin.chunks)
-        counts, rtol = tally["counts"], basin.values["#rtol"]
+        counts, rtol = tally["counts"], basin.rtol
         shares = {name: basin.covered_share(outline, counts[REACHED]) for name, outline in outlines.items()}
         names = ["undecided", "diverged", "this equilibrium"]
         names += [f"equilibrium at {shown(system.named(rival.centre))}" for rival in rivals]
