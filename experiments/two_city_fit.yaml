@@ -23,7 +23,5 @@ uncertain:
   alpha2: [0, 1]
   gamma1: [0, 1e-4]
   gamma2: [0, 1e-4]
-  mu11: [0, 0.1]
-  mu21: [0, 0.1]
   mu12: [0, 1]
   mu22: [0, 1]

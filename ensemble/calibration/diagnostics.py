@@ -116,7 +116,7 @@ def _misfits(fit: Fit) -> Iterator[str]:
         if (spread := np.sqrt(np.mean(residuals**2))) > 1.5 + 3 / np.sqrt(len(y)):
             yield (
                 f"observe.{entry.name}: the data scatter {spread:.3g} times as widely as its {entry.noise.name} noise "
-                "allows, so the intervals are too narrow. Use a noise whose size is estimated, or another model."
+                "allows, so the intervals are too narrow. Try a wider noise, or another model."
             )
         if residuals[1:] @ residuals[:-1] > max(0.5, 3 / np.sqrt(len(y))) * max(residuals @ residuals, 1e-2 * len(y)):
             drifting.append(entry.name)

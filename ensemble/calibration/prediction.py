@@ -10,6 +10,7 @@ import numpy as np
 
 from ensemble.calibration.noise import LEAST_MEAN
 from ensemble.calibration.observations import Observations, Observed
+from ensemble.calibration.slopes import run_with_slopes
 from ensemble.model.dynamics import Arrays
 from ensemble.outputs.evaluator import OK, Evaluator, Runs
 from ensemble.outputs.plan import Plan
@@ -69,7 +70,7 @@ class Predictor:
 
     def derivatives(self, point: Arrays) -> tuple[Runs, Runs]:
         for evaluator in self.evaluators:
-            run, slopes = evaluator.derivatives(point, list(point))
+            run, slopes = run_with_slopes(evaluator, point)
             if run.status[0] == OK:
                 break
         return run, slopes

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import emcee
 import numpy as np
@@ -45,6 +46,27 @@ class Chain:
         return self.points[steps].reshape(-1, size)[:count]
 
 
+class _MoveInOwnUnits(emcee.moves.DEMove):
+    """emcee's move on the values themselves, where a ridge such as beta - gamma is straight."""
+
+    def __init__(self, posterior: Posterior, gamma0: float) -> None:
+        super().__init__(gamma0=gamma0)
+        self.priors = list(posterior.priors.values())
+
+    @np.errstate(all="ignore")
+    def get_proposal(self, s: np.ndarray, c: list[np.ndarray], random: Any) -> tuple[np.ndarray, np.ndarray]:
+        values, log_stretch = self._place(s)
+        moved, _ = super().get_proposal(values, [self._place(others)[0] for others in c], random)
+        proposal = np.transpose([prior.free(column) for prior, column in zip(self.priors, moved.T, strict=True)])
+        inside = np.isfinite(proposal).all(axis=1)
+        proposal[~inside] = s[~inside]
+        return proposal, np.where(inside, log_stretch - self._place(proposal)[1], -np.inf)
+
+    def _place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        placed = [prior.place(z) for prior, z in zip(self.priors, points.T, strict=True)]
+        return np.transpose([p.value for p in placed]), np.log(np.abs([p.stretch for p in placed])).sum(axis=0)
+
+
 def scatter(posterior: Posterior, peaks: list[Peak], random: np.random.Generator) -> np.ndarray:
     """Walkers about the peaks, spread as the curvature there suggests, and drawn in where that overshoots."""
     size = len(posterior.priors)
@@ -70,9 +92,11 @@ def sample(
     progress: Callable[[int, int], None],
 ) -> Chain:
     """Ever longer rounds, until one has converged and is worth a quarter of `count` independent draws."""
-    # Differential evolution; whole differences jump between modes, and short ones follow a curved ridge.
+    # Differential evolution. Whole differences jump between modes, and short ones follow a curved ridge.
     usual = 2.38 / math.sqrt(2 * walkers.shape[1])
-    moves = [(emcee.moves.DEMove(gamma0=g), weight) for g, weight in ((usual, 0.7), (1.0, 0.1), (usual / 4, 0.2))]
+    weights = {usual: 0.7, 1.0: 0.1, usual / 4: 0.2}
+    moves = [(emcee.moves.DEMove(gamma0=share), weight) for share, weight in weights.items()]
+    moves += [(_MoveInOwnUnits(posterior, share), weight) for share, weight in weights.items()]
     done, steps = 0, min(_FIRST_ROUND, max_steps // 2)
     while True:
         sampler = emcee.EnsembleSampler(*walkers.shape, posterior.log_density, moves=moves, vectorize=True)
@@ -80,7 +104,7 @@ def sample(
         thin = max(1, steps // max(_STORED_STEPS, math.ceil(count / len(walkers))))
         rounds = sampler.sample(state, iterations=steps // thin, thin_by=thin, skip_initial_state_check=True)
         for stored, _ in enumerate(rounds, 1):
-            progress(done + stored * thin, done + steps)
+            progress(done + stored * thin, max_steps)
         points, heights = sampler.get_chain(), sampler.get_log_prob()
         acceptance = float(sampler.acceptance_fraction.mean())
         chain = Chain(points, heights, autocorrelation(points), r_hat(points), len(points) * thin, done, acceptance)

@@ -10,7 +10,7 @@ from ensemble.calibration.posterior import Local, Posterior
 from ensemble.errors import RunError
 from ensemble.outputs.failures import explain
 
-CANDIDATES_PER_START = 256
+CANDIDATES_PER_START = 512
 _MOST_ITERATIONS = 200
 _FLAT = 1e-9  # a gain in log density that is not worth another step
 
@@ -30,9 +30,13 @@ def starting_points(posterior: Posterior, count: int, random: np.random.Generato
     shape = (count, CANDIDATES_PER_START)
     for name, prior in posterior.priors.items():
         z = prior.free(prior.distribution.quantile(random.uniform(1e-3, 1 - 1e-3, shape)))
+        if name in posterior.predictor.observations.noise_priors:
+            # One wide noise for all, so that the points are ranked by their fit and not by their luck with it.
+            columns.append(np.full(shape, prior.free(prior.distribution.quantile(0.9))))
+            continue
         if prior.distribution.support[0] == 0 or prior.distribution.kind == "uniform":
             # A vague prior such as [0, 1000] seldom draws the small values at which rates usually lie.
-            z[1::2] -= random.uniform(0, 9, z[1::2].shape) * random.integers(2, size=z[1::2].shape)
+            z[1::2] -= random.uniform(-4, 10, z[1::2].shape).clip(min=0)
         with np.errstate(all="ignore"):
             if np.isfinite(own := prior.free(np.float64(nominal[name]))):
                 z[0, 0] = own

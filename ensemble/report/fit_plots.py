@@ -60,10 +60,12 @@ def pairs(figure: Figure, draws: Mapping[str, np.ndarray], estimate: Mapping[str
                 axes.hist2d(draws[x], draws[y], (edges[x], edges[y]), cmap="Blues", cmin=1, rasterized=True)
                 axes.plot(estimate[x], estimate[y], "+", color=RED, markersize=9, markeredgewidth=1.6)
                 axes.locator_params(axis="y", nbins=3)
+                axes.yaxis.set_major_formatter("{x:.7g}")
                 axes.set_ylabel("" if column else _name(y))
             last = row == len(names) - 1
             axes.set(xlim=edges[x][[0, -1]], xlabel=_name(x) if last else "")
             axes.locator_params(axis="x", nbins=3)
+            axes.xaxis.set_major_formatter("{x:.7g}")  # a shared power of ten would run into the label
             axes.tick_params(labelbottom=last, labelleft=not column, labelsize=8)
             axes.tick_params(axis="x", labelrotation=30)
 
@@ -74,4 +76,5 @@ def _name(name: str) -> str:
 
 def _edges(draws: np.ndarray, estimate: float) -> np.ndarray:
     low, high = np.quantile(draws, [0.001, 0.999])
-    return np.histogram_bin_edges([low, high, estimate], 36)
+    margin = 0.04 * (high - low)
+    return np.histogram_bin_edges([low, high, estimate - margin, estimate + margin], 36)
