@@ -30,7 +30,7 @@ def describe_machine() -> dict[str, Any]:
         "memory_gb": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9,
         "load": os.getloadavg()[0],
         "devices": [device.device_kind for device in jax.local_devices()],
-        "versions": versions | {name: _version(name) for name in _LIBRARIES} | {"C compiler": _compiler_version()},
+        "versions": versions | {name: _version(name) for name in _LIBRARIES} | {"compiler": _compiler_version()},
     }
 
 

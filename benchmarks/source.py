@@ -28,7 +28,7 @@ PYTHON = {
 
 
 def assignments(
-    roots: Sequence[Scalar], given: Mapping[Node, str], spellings: Mapping[str, str], variable: str = "v{}"
+    roots: Sequence[Scalar], given: Mapping[Node, str], spellings: Mapping[str, str]
 ) -> tuple[list[tuple[str, str]], list[str]]:
     """The (variable, formula) pairs that compute `roots` from the nodes in `given`, and the text of each root."""
     names, steps = dict(given), []
@@ -44,7 +44,7 @@ def assignments(
         if node not in given:
             if node.op not in spellings:
                 raise UnsupportedError(f"the operation `{node.op}` has no translation for it")
-            names[node] = variable.format(node.index)
+            names[node] = f"v{node.index}"
             steps.append((names[node], spellings[node.op].format(*map(text, node.args))))
     return steps, [text(root) for root in roots]
 

@@ -100,7 +100,9 @@ def patches(effort: Effort) -> Findings:
 
 def basin(effort: Effort) -> Findings:
     starts = effort.size(10**6, 256)
-    run = run_command(model="seitr", task="attraction", n=starts, attraction={"states": ["S", "E", "I"]})
+    run = run_command(
+        model="seitr", task="attraction", n=starts, attraction={"states": ["S", "E", "I"], "certify": False}
+    )
     rate = Measure("Starts a second, over the whole task", starts / run.summary["timings"]["task"], "1/s")
     return Findings([*cost(f"The basin of seitr from {starts:,} starts", run), rate])
 

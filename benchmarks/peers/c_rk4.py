@@ -40,17 +40,16 @@ _SPELLINGS = {
 
 
 def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
-    # A large model has work enough in one vector to hide latency, and several would spill out of the cache.
-    shapes = [(1, 1), (2, 1)] if problem.size > 24 else [(1, 4), (1, 8), (2, 1), (2, 4), (4, 1), (4, 2), (8, 1)]
-    return [{"steps": steps, "woven": woven, "groups": groups} for woven, groups in shapes]
+    tiles = (1, 2) if problem.size > 24 else (8, 2, 16)  # one vector of a large model has work enough to hide latency
+    return [{"steps": steps, "vectors": vectors} for vectors in tiles]
 
 
-def build(problem: Problem, steps: int, woven: int, groups: int) -> Run:
-    scalars, kernel = problem.scalars, _compiled(problem, woven, groups)
+def build(problem: Problem, steps: int, vectors: int) -> Run:
+    scalars, kernel = problem.scalars, _compiled(problem, vectors)
     forcing = evaluated(scalars.forcing, {scalars.t: np.linspace(0, problem.end, 2 * steps + 1)}).T.copy()
 
     def run(draws: np.ndarray) -> np.ndarray:
-        rows = np.ascontiguousarray(padded(draws, _WIDEST * woven * groups))
+        rows = np.ascontiguousarray(padded(draws, _WIDEST * vectors))
         outputs = np.empty((2, rows.shape[1]))
         kernel(rows.ctypes.data, rows.shape[1], forcing.ctypes.data, problem.end / steps, steps, outputs.ctypes.data)
         return outputs[:, : draws.shape[1]]
@@ -59,11 +58,11 @@ def build(problem: Problem, steps: int, woven: int, groups: int) -> Run:
 
 
 @functools.cache
-def _compiled(problem: Problem, woven: int, groups: int) -> Any:
+def _compiled(problem: Problem, vectors: int) -> Any:
     if not (compiler := shutil.which(os.environ.get("CC", "cc"))):
         raise UnsupportedError("there is no C compiler")
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "model.h").write_text(_header(problem, woven, groups))
+        Path(folder, "model.h").write_text(_header(problem, vectors))
         # Linking with -ffast-math would make the whole process flush denormals, the other contenders included.
         for arguments in (
             [*_FLAGS, "-I.", "-c", str(Path(__file__).with_name("rk4.c"))],
@@ -80,12 +79,11 @@ def _compiled(problem: Problem, woven: int, groups: int) -> Any:
     return kernel
 
 
-def _header(problem: Problem, woven: int, groups: int) -> str:
+def _header(problem: Problem, vectors: int) -> str:
     s = problem.scalars
     forcing = {node: f"ALL(f[{i}])" for i, node in enumerate(s.forcing)}
     definitions = {
-        "WOVEN": woven,
-        "GROUPS": groups,
+        "TILE": vectors,
         "DRAWN": len(s.drawn),
         "STATES": problem.size,
         "CONSTANTS": len(s.constants),
@@ -99,11 +97,11 @@ def _header(problem: Problem, woven: int, groups: int) -> str:
 
 
 def _rows(array: str, nodes: Sequence[Node]) -> dict[Node, str]:
-    return {node: f"{array}[{i}][u]" for i, node in enumerate(nodes)}
+    return {node: f"{array}[{i}]" for i, node in enumerate(nodes)}
 
 
 def _body(array: str, roots: Sequence[Scalar], given: Mapping[Node, str]) -> str:
-    steps, results = assignments(roots, given, _SPELLINGS, "v{}[u]")
-    lines = [f"Row {variable.removesuffix('[u]')}; EACH {variable} = {formula};" for variable, formula in steps]
-    lines += [f"EACH {array}[{i}][u] = {result};" for i, result in enumerate(results)]
+    steps, results = assignments(roots, given, _SPELLINGS)
+    lines = [f"Vector {variable} = {formula};" for variable, formula in steps]
+    lines += [f"{array}[{i}] = {result};" for i, result in enumerate(results)]
     return f"{{ {' '.join(lines)} }}"

@@ -26,6 +26,7 @@ _OPERATIONS = {
     **{name: getattr(heyoka, name) for name in FUNCTIONS if hasattr(heyoka, name)},
     "div": operator.truediv,
 }
+_SMALL, _MOST_UNROLLED = 200, 3000  # operations; compact mode is slower, but compiles a large model quickly
 _PIECE = 8192  # draws in a message
 
 if hasattr(heyoka.llvm_state, "set_diskcache_enabled"):
@@ -36,17 +37,19 @@ def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
     lanes = heyoka.recommended_simd_size()
     tolerance = loosest(_TOLERANCES, lambda tolerance: accurate(build(problem, tolerance, lanes, compact=True)))
     operations = len(reachable(problem.scalars.rates))
-    # Compact mode compiles quickly and runs more slowly; wide batches spread Python's cost for each step.
-    widths = (4, 2, 8) if operations < 200 else (1,) if operations < 1000 else ()
-    shapes = [(lanes * width, False) for width in widths] + [(2 * lanes, True)] * (operations >= 200)
-    return [{"tolerance": tolerance, "batch": batch, "compact": compact} for batch, compact in shapes]
+    if operations > _SMALL:
+        compact = {"compact": True} if operations > _MOST_UNROLLED else {}
+        return [{"tolerance": tolerance, "batch": width * lanes, **compact} for width in (2, 1, 4)]
+    # Wide batches, and the longer steps of a higher order, both spread Python's cost for each step.
+    tighter = _TOLERANCES[min(_TOLERANCES.index(tolerance) + 3, len(_TOLERANCES) - 1)]
+    shapes = (tolerance, 4), (tolerance, 8), (tighter, 4), (tighter, 8)
+    return [{"tolerance": tolerance, "batch": width * lanes} for tolerance, width in shapes]
 
 
-def build(problem: Problem, tolerance: float, batch: int, compact: bool, peak: bool = True) -> Run:
-    s, weights = problem.scalars, np.zeros((2, problem.size))
-    weights[0, problem.peak] = weights[1, problem.final] = 1
+def build(problem: Problem, tolerance: float, batch: int, compact: bool = False, peak: bool = True) -> Run:
+    s, integrator = problem.scalars, _pickled_integrator(problem, tolerance, batch, compact)
     work = heyoka_worker.peak_and_final if peak else heyoka_worker.final_only
-    task = functools.partial(work, _pickled_integrator(problem, tolerance, batch, compact), problem.end, weights)
+    task = functools.partial(work, integrator, problem.end, problem.peak, problem.final)
 
     def run(draws: np.ndarray) -> np.ndarray:
         rows = padded(draws, batch)

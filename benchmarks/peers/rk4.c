@@ -1,7 +1,7 @@
 /* RK4 with a draw in each lane of a vector, and OpenMP over tiles of draws.
  *
- * To hide latency, each operation is done on WOVEN vectors in a row, and each step loops over GROUPS of those.
- * model.h gives these sizes, the model's sizes, and the bodies of `start` and `rates`.
+ * To hide latency, each step loops over a TILE of several vectors.
+ * model.h gives that size, the model's sizes, and the bodies of `start` and `rates`.
  */
 #include <math.h>
 #include <stdint.h>
@@ -21,17 +21,15 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
-#define EACH _Pragma("GCC unroll 8") for (int u = 0; u < WOVEN; u++)
-#define EACH_STATE _Pragma("GCC unroll 16") for (int i = 0; i < STATES; i++) EACH
+#define EACH_STATE _Pragma("GCC unroll 16") for (int i = 0; i < STATES; i++)
 #define ALL(x) ((x) - (Vector){0})
 
 typedef double Vector __attribute__((vector_size(8 * LANES)));
 typedef __typeof__((Vector){0} < (Vector){0}) Mask;
-typedef Vector Row[WOVEN];
 typedef struct {
-    Row y[STATES], c[CONSTANTS + 1];
-    Row x, rate, peak; /* the watched quantity and its rate a step ago, and its highest value */
-} Group;
+    Vector y[STATES], c[CONSTANTS + 1];
+    Vector x, rate, peak; /* the watched quantity and its rate a step ago, and its highest value */
+} Lanes;
 
 INLINE Vector pick(Mask where, Vector a, Vector b) { return (Vector)((where & (Mask)a) | (~where & (Mask)b)); }
 INLINE Vector higher(Vector a, Vector b) { return pick(a > b, a, b); }
@@ -58,64 +56,62 @@ INLINE int any_turns(Vector before, Vector after) {
 #endif
 }
 
-INLINE void start(Row *y, Row *c, Row *draw) { START }
-INLINE void rates(Row *k, Row *y, Row *c, const double *f) { RATES }
+INLINE void start(Vector *y, Vector *c, Vector *draw) { START }
+INLINE void rates(Vector *k, Vector *y, Vector *c, const double *f) { RATES }
 
-INLINE Vector total(Row *y, int u, int first, int last) {
-    Vector sum = y[first][u];
-    for (int i = first + 1; i < last; i++) sum += y[i][u];
+INLINE Vector total(Vector *y, int first, int last) {
+    Vector sum = y[first];
+    for (int i = first + 1; i < last; i++) sum += y[i];
     return sum;
 }
 
 /* Where the watched quantity has turned since the last step, take the top of the Hermite cubic between the two. */
-INLINE void watch(Group *g, Row *k, double h) {
-    EACH {
-        Vector x = total(g->y, u, PEAK), rate = total(k, u, PEAK);
-        if (__builtin_expect(any_turns(g->rate[u], rate), 0)) {
-            Vector gain = x - g->x[u], a = h * g->rate[u], b = 3 * gain - 2 * a - h * rate, c = a + h * rate - 2 * gain;
-            Vector s = a / higher(v_sqrt(higher(b * b - 3 * c * a, ALL(0.0))) - b, a);
-            Vector top = g->x[u] + s * (a + s * (b + s * c));
-            g->peak[u] = higher(g->peak[u], pick((g->rate[u] > 0) & (rate <= 0), top, x));
-        }
-        g->x[u] = x, g->rate[u] = rate;
+INLINE void watch(Lanes *g, Vector *k, double h) {
+    Vector x = total(g->y, PEAK), rate = total(k, PEAK);
+    if (__builtin_expect(any_turns(g->rate, rate), 0)) {
+        Vector gain = x - g->x, a = h * g->rate, b = 3 * gain - 2 * a - h * rate, c = a + h * rate - 2 * gain;
+        Vector s = a / higher(v_sqrt(higher(b * b - 3 * c * a, ALL(0.0))) - b, a);
+        Vector top = g->x + s * (a + s * (b + s * c));
+        g->peak = higher(g->peak, pick((g->rate > 0) & (rate <= 0), top, x));
     }
+    g->x = x, g->rate = rate;
 }
 
-INLINE void step(Group *g, const double *f, double h) {
-    Row k[STATES], stage[STATES], sum[STATES];
+INLINE void step(Lanes *g, const double *f, double h) {
+    Vector k[STATES], stage[STATES], sum[STATES];
     rates(k, g->y, g->c, f);
     watch(g, k, h);
-    EACH_STATE sum[i][u] = g->y[i][u] + h / 6 * k[i][u], stage[i][u] = g->y[i][u] + h / 2 * k[i][u];
+    EACH_STATE sum[i] = g->y[i] + h / 6 * k[i], stage[i] = g->y[i] + h / 2 * k[i];
     rates(k, stage, g->c, f + FORCING);
-    EACH_STATE sum[i][u] += h / 3 * k[i][u], stage[i][u] = g->y[i][u] + h / 2 * k[i][u];
+    EACH_STATE sum[i] += h / 3 * k[i], stage[i] = g->y[i] + h / 2 * k[i];
     rates(k, stage, g->c, f + FORCING);
-    EACH_STATE sum[i][u] += h / 3 * k[i][u], stage[i][u] = g->y[i][u] + h * k[i][u];
+    EACH_STATE sum[i] += h / 3 * k[i], stage[i] = g->y[i] + h * k[i];
     rates(k, stage, g->c, f + 2 * FORCING);
-    EACH_STATE g->y[i][u] = sum[i][u] + h / 6 * k[i][u];
+    EACH_STATE g->y[i] = sum[i] + h / 6 * k[i];
 }
 
 /* `forcing` has a row for each half step, and `count` fills whole tiles. */
 void kernel(const double *draws, int64_t count, const double *forcing, double h, int64_t steps, double *outputs) {
 #pragma omp parallel for schedule(dynamic, 4)
-    for (int64_t first = 0; first < count; first += GROUPS * WOVEN * LANES) {
-        Group tile[GROUPS];
-        for (int j = 0; j < GROUPS; j++) {
-            Group *g = tile + j;
-            Row draw[DRAWN];
-            for (int i = 0; i < DRAWN; i++) memcpy(draw[i], draws + i * count + first + j * WOVEN * LANES, sizeof(Row));
+    for (int64_t first = 0; first < count; first += TILE * LANES) {
+        Lanes tile[TILE];
+        for (int j = 0; j < TILE; j++) {
+            Lanes *g = tile + j;
+            Vector draw[DRAWN];
+            for (int i = 0; i < DRAWN; i++) memcpy(draw + i, draws + i * count + first + j * LANES, sizeof(Vector));
             start(g->y, g->c, draw);
-            EACH g->peak[u] = g->x[u] = total(g->y, u, PEAK), g->rate[u] = ALL(0.0);
+            g->peak = g->x = total(g->y, PEAK), g->rate = ALL(0.0);
         }
         for (int64_t n = 0; n < steps; n++)
-            for (int j = 0; j < GROUPS; j++) step(tile + j, forcing + 2 * n * FORCING, h);
-        for (int j = 0; j < GROUPS; j++) {
-            Group *g = tile + j;
-            Row k[STATES], peak, final;
+            for (int j = 0; j < TILE; j++) step(tile + j, forcing + 2 * n * FORCING, h);
+        for (int j = 0; j < TILE; j++) {
+            Lanes *g = tile + j;
+            Vector k[STATES], peak, final;
             rates(k, g->y, g->c, forcing + 2 * steps * FORCING);
             watch(g, k, h);
-            EACH peak[u] = higher(g->peak[u], g->x[u]), final[u] = total(g->y, u, FINAL);
-            memcpy(outputs + first + j * WOVEN * LANES, peak, sizeof(Row));
-            memcpy(outputs + count + first + j * WOVEN * LANES, final, sizeof(Row));
+            peak = higher(g->peak, g->x), final = total(g->y, FINAL);
+            memcpy(outputs + first + j * LANES, &peak, sizeof(Vector));
+            memcpy(outputs + count + first + j * LANES, &final, sizeof(Vector));
         }
     }
 }
