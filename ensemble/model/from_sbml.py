@@ -134,7 +134,7 @@ class _Reader:
         change: dict[str, float] = defaultdict(float)
         for sign, parts in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for part in parts:
-                if not math.isfinite(count := part.getStoichiometry()):
+                if not math.isfinite(count := part.getStoichiometry() / part.getDenominator()):
                     raise InputError(f"{_place(reaction)}: `{part.getSpecies()}` has no stoichiometry. Give it one.")
                 change[self.lookup(part.getSpecies(), "species", self.species, reaction)] += sign * count
         for species in change:

@@ -31,12 +31,10 @@ def firing_time(
         feature = f"a trigger on {listed(changing)}, which changes during the run,"
         raise unsupported(place, feature, "Compare `time` with constants.")
 
-    starts, conditions = [], []
     tests = [_bound(test, place) for test in operands_of("*", trigger)]
-    for sign, limit in tests:
-        if sign in (">", ">=", "=="):
-            starts.append(limit)
+    starts = [limit for sign, limit in tests if sign in (">", ">=", "==")]
     time = functools.reduce(functools.partial(call, "max"), starts, ZERO)
+    conditions: list[Expression] = []
     for sign, limit in tests:
         if sign in ("<", "<=", "=="):
             conditions.append(call("<" if sign == "<" else "<=", time, limit))

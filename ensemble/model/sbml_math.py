@@ -15,7 +15,8 @@ from ensemble.model.sbml_file import unsupported
 MAX_TERMS = 300_000  # in the whole model, once functions are written out
 MAX_DEPTH = 100
 
-ZERO, ONE = Number(0.0), Number(1.0)
+ZERO: Expression = Number(0.0)
+ONE: Expression = Number(1.0)
 # An argument is translated anew at each use, so that MAX_TERMS counts its copies.
 Argument = Callable[[int], Expression]
 

@@ -10,7 +10,7 @@ import yaml
 
 from ensemble.errors import listed
 from ensemble.model.scenario import Scenario
-from ensemble.report.markup import Markup, grid, joined, note, prose, scrolling, tag
+from ensemble.report.markup import Markup, grid, joined, note, prose, tag
 from ensemble.report.model_section import describe
 from ensemble.report.result import Result
 from ensemble.report.tables import MOST_ROWS_SHOWN, is_numeric, shown_rows
@@ -66,7 +66,7 @@ def _findings(result: Result, study_text: str) -> Iterator[Markup]:
     unexplained = [
         f"{name} is `{formula}`"
         for name, formula in _outputs(study_text).items()
-        if name in words and not any(formula in finding for finding in result.findings)
+        if name in words and not any(str(formula) in finding for finding in result.findings)
     ]
     if unexplained:
         yield note(f"Here {'; '.join(unexplained)}.")
@@ -83,10 +83,9 @@ def _outputs(study_text: str) -> dict[str, str]:
 def _figures(result: Result, images: Mapping[str, bytes]) -> Iterator[Markup]:
     for number, (name, png) in enumerate(images.items(), 1):
         caption, (width,) = result.charts[name].caption, struct.unpack_from(">I", png, 16)
-        # A figure of many panels scrolls on a phone, since shrunk to fit it could not be read.
-        size = f"max-width:{0.85 * width:.0f}px;min-width:min({0.36 * width:.0f}px,46rem)"
+        size = f"max-width:{0.85 * width:.0f}px"
         image = tag("img", src=f"data:image/png;base64,{base64.b64encode(png).decode()}", alt=caption, style=size)
-        yield tag("figure", scrolling(image), tag("figcaption", tag("strong", f"Figure {number}. "), prose(caption)))
+        yield tag("figure", image, tag("figcaption", tag("strong", f"Figure {number}. "), prose(caption)))
 
 
 def _tables(result: Result) -> Iterator[Markup]:

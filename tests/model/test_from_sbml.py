@@ -125,6 +125,7 @@ FORMULAS = [
     "piecewise(1, time < 2.5 || !(time < 6.5), 0) + piecewise(1, xor(time > 1.5, time > 4.5), 0)",
     "log(2, 3 + time) + log10(2 + time) + ln(1 + time) + root(3, 1 + time) + sqrt(4 + time)",
     "tan(time / 9) + sinh(time / 5) - cosh(time / 7) + sec(time / 9) + abs(time - 2.2) + pi^2 * exponentiale",
+    "cot(1 + time / 20) + csc(1 + time / 20) + tanh(time) + piecewise(1, implies(time > 2.5, time > 4.5), 0)",
     "min(time, 4.4, 9) + max(1.5, time) + floor(2.5) + ceil(2.5) - -time + 1e-3",
 ]
 CASES = {
