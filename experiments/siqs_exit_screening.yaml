@@ -2,7 +2,7 @@
 model: siqs_screening
 task: sweep
 sweep:
-  theta_d: {low: 0, high: 1, points: 101}
+  theta_d: {low: 0, high: 1, points: 41}
 outputs:
   R0: r0()
   susceptible: endemic(S1)
