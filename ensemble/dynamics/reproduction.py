@@ -34,6 +34,7 @@ from ensemble.solve.tangent import push_forward, run_tangents
 
 _SQUARINGS = Grid(np.zeros(61), np.zeros(0, int))
 _DIRECTIONS_AT_ONCE = 64
+_NOISE = 1e-12  # a negative entry of K below this share of the whole is more than rounding error
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,8 @@ class Radius(Generation):
     def start(self, values: Arrays) -> Any:
         matrix, empties = self.matrix(values)
         square = jnp.stack([matrix[:, row] for row in self.rows], axis=1)
-        return square, jnp.where(jnp.all(empties), 0.0, jnp.nan), jnp.ones(())
+        sound = jnp.all(empties) & jnp.all(matrix >= -_NOISE * jnp.abs(matrix).sum())
+        return square, jnp.where(sound, 0.0, jnp.nan), jnp.ones(())
 
     def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, None]:
         power, log_radius, weight = carry
@@ -179,7 +181,7 @@ def next_generation(scenario: Scenario, backend: Backend) -> NextGeneration:
         )
     if not np.isfinite(matrix).all():
         raise InputError("model: the next-generation matrix is not finite. Look for 0/0 in the force of infection.")
-    if (negative := (matrix < -1e-9 * np.abs(matrix).max()).any(axis=1)).any():
+    if (negative := (matrix < -_NOISE * np.abs(matrix).sum()).any(axis=1)).any():
         states = listed(np.array(dynamics.infected)[negative])
         raise InputError(
             f"params: new infections in {states} are negative, so R0 has no meaning. Check the rates' signs."

@@ -1,5 +1,6 @@
 """Choosing and checking the step on pilot draws, by halving it."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,6 +52,9 @@ def settle_step(
     trial = trials.search(rtol) if dt is None else trials.measure(dt)
     evaluator = Evaluator(plan, trials.grid(trial.dt), backend)
     warnings = _judge(trial, rtol, chosen=dt is None)
+    warnings += [
+        f"{label} is zero but for rounding error, so its digits mean nothing." for label in sorted(trials.ignored)
+    ]
     if dt is None and end / trial.dt > STIFF_STEPS and math.isinf(trials.measure(2.5 * trial.dt).error):
         warnings.append(
             f"The model is stiff: stability holds time.dt at {trial.dt:g}, or {end / trial.dt:,.0f} steps a run. The "
@@ -104,14 +108,15 @@ def _round_down(dt: float) -> float:
 
 
 class _Trials:
-    """Runs the pilot draws with different steps. Draws that fail with any step are set aside: the study reports them."""
+    """Runs the pilot draws with different steps. Those that fail with any step are left for the study to report."""
 
     def __init__(self, plan: Plan, backend: Backend, pilot: Arrays, end: float, save_at: np.ndarray) -> None:
         self.draws, self.end, self.save_at = pilot, end, save_at
         self.evaluator = Evaluator(plan, self.grid(end), backend)
         quantities = [node for probe in plan.program.probes for node in walk(probe.quantity)]
         self.timed = structure(plan.scenario.dynamics).depends_on_time or Name("t") in quantities
-        self.sifted = False
+        self.sifted, self.dt = False, end
+        self.ignored: set[str] = set()
 
     def grid(self, dt: float) -> Grid:
         return Grid.regular(self.end, dt, self.save_at)
@@ -133,7 +138,7 @@ class _Trials:
         return last
 
     def measure(self, dt: float, sift: bool = True) -> _Trial:
-        grid = self.grid(dt)
+        self.dt, grid = dt, self.grid(dt)
         runs = self.run(grid)
         if sift and runs.status.any() and not self.sifted:
             self._set_aside_hopeless(grid, runs.status != OK)
@@ -155,8 +160,25 @@ class _Trials:
             (np.abs(a - b).max(initial=0.0) / max(np.abs(b).max(initial=0.0), 1e-300), label)
             for a, b, label in zip(_quantities(rough), _quantities(exact), labels, strict=True)
         ]
-        error, worst = max(changes, default=(0.0, ""))
+        # Rounding error never converges, so an output that is nothing else says nothing about the step.
+        error, worst = max((c for c in changes if c[0] < USELESS_ERROR or c[1] not in self.noise), default=(0.0, ""))
+        self.ignored |= {label for change, label in changes if change > error}
         return float(error), worst
+
+    @functools.cached_property
+    def noise(self) -> set[str]:
+        """The outputs, such as `final(S + I + R) - N`, that are smaller than the rounding error of their parts."""
+        plan, random = self.evaluator.plan, np.random.default_rng(0)
+        with np.errstate(all="ignore"):
+            values = plan.inputs(self.draws, np) | dict.fromkeys(plan.steady, 1.0)
+            parts = np.asarray(self.evaluator.backend.run(plan.program, values, self.grid(self.dt))[0])[:-1]
+            jittered = parts * (1 + 1e-11 * random.normal(size=parts.shape))
+            exact, moved = (plan.outputs(values, probes, np) for probes in (parts, jittered))
+        return {
+            f"outputs.{name}"
+            for name in exact
+            if np.max(np.abs(moved[name] - exact[name])) > 10 * np.max(np.abs(exact[name]))
+        }
 
     def _set_aside_hopeless(self, grid: Grid, failed: np.ndarray) -> None:
         self.sifted = True
