@@ -83,8 +83,8 @@ class XlaKernel:
     def __init__(self, program: Program, drawn: tuple[str, ...], precision: str, on_device: bool) -> None:
         self.dtype, self.xp = np.dtype(precision), jnp if on_device else np
         on_cpu = jax.default_backend() == "cpu"
-        options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else None
-        self.compiled = jax.jit(batched(program, drawn, 1 if on_cpu else GPU_UNROLL), compiler_options=options)
+        # Asking XLA for 512-bit vectors would be faster, but with them JAX 0.10 computes arctan wrongly.
+        self.compiled = jax.jit(batched(program, drawn, 1 if on_cpu else GPU_UNROLL))
         with jax.enable_x64(True):
             values = dict.fromkeys(program.inputs, jax.ShapeDtypeStruct((), np.float64))
             carry = jax.eval_shape(program.start, values)
@@ -112,9 +112,8 @@ class XlaKernel:
 
     def _lanes(self, saves: int) -> int:
         """How many draws go at once. It changes no result."""
-        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
         each = self.dtype.itemsize * (16 * self.carried + 2 * saves * self.observed)
-        return _power_of_two_below(min(self.most, memory / 4 / each))
+        return _power_of_two_below(min(self.most, device_memory() / 4 / each))
 
     def _run(self, drawn: Sequence[Any], shared: Any, grid: Grid, count: int, lanes: int) -> tuple[Any, Any]:
         xp = self.xp
@@ -126,6 +125,11 @@ class XlaKernel:
         # Waiting here brings an allocation's failure to light while the draws can still be sent again.
         results, series = (xp.concatenate(part, axis=-1) for part in zip(*jax.block_until_ready(parts), strict=True))
         return results[:, :count], series[: len(grid.saves), :, :count]
+
+
+def device_memory() -> float:
+    """In bytes; infinite for a device that tells none, as a CPU does."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
 
 
 def _power_of_two_below(size: float) -> int:
