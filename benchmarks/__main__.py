@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from benchmarks import kernel, own_model, scale, study
@@ -28,7 +28,7 @@ def sections(peers: Sequence[str]) -> dict[str, dict[str, Item]]:
 
 
 def parser() -> argparse.ArgumentParser:
-    lists = {**sections(()), "contenders": CONTENDERS}
+    lists: dict[str, Iterable[str]] = {**sections(()), "contenders": CONTENDERS}
     made = argparse.ArgumentParser(
         "python -m benchmarks",
         description="Measure speed and memory, beside other tools. The method is in docs/benchmarks.md.",

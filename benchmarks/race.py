@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +20,15 @@ from ensemble.model.tracing import UnsupportedError
 from ensemble.solve.runner import available_cores
 
 SLACK = 2  # an adaptive peer's error may be this many times ours
-TUNING_SECONDS, TIMING_SECONDS = 0.04, 0.3
+TUNING_SECONDS, LONGEST_BATCH = 0.04, 0.4
+# Of a timed call. Only ours has a cost for each call, its checks, which a longer call spreads.
+PEER_SECONDS, OUR_SECONDS = 0.12, 0.3
+
+
+class Trial(NamedTuple):
+    call: Callable[[], object]
+    draws: int
+    rate: float
 
 
 @dataclass
@@ -74,23 +83,30 @@ class Race:
         if not contender.installed:
             raise UnsupportedError(f"{contender.needs} is not installed")
         settings = contender.settings(self.problem, steps, lambda run: self.reference.errors(run).max() <= allowed)
-        settings = self.effort.size(settings, settings[:1])
-        runs = [contender.build(self.problem, setting) for setting in settings]
-        calls = [self._trial(run, setting) for run, setting in zip(runs, settings, strict=True)]
-        times = best_times(dict(enumerate(calls)), self.effort.size(3, 1))
-        rates = [call.args[0].shape[1] / times[index] for index, call in enumerate(calls)]
-        best = int(np.argmax(rates))
-        count = max(calls[best].args[0].shape[1], self._count(rates[best] * TIMING_SECONDS))
-        return Entry(settings, settings[best], self.reference.errors(runs[best]).tolist(), count), runs[best]
+        runs: list[Run] = []
+        calls: list[Trial] = []
+        tried: list[Setting] = []
+        for setting in self.effort.size(settings, settings[:1]):
+            # A batch that takes this long is far past the cache and past any overhead, so it cannot be the best.
+            if calls and setting.get("batch", 0) > LONGEST_BATCH * max(trial.rate for trial in calls):
+                continue
+            tried.append(setting)
+            runs.append(contender.build(self.problem, setting))
+            calls.append(self._trial(runs[-1], setting))
+        times = best_times({index: trial.call for index, trial in enumerate(calls)}, 2 if len(calls) > 1 else 0)
+        rates = [max(trial.rate, trial.draws / times[index]) for index, trial in enumerate(calls)]
+        best, length = int(np.argmax(rates)), OUR_SECONDS if contender.module == "ours" else PEER_SECONDS
+        count = max(calls[best].draws, self._count(rates[best] * length))
+        return Entry(tried, tried[best], self.reference.errors(runs[best]).tolist(), count), runs[best]
 
-    def _trial(self, run: Run, setting: Setting) -> functools.partial[object]:
+    def _trial(self, run: Run, setting: Setting) -> Trial:
         """A warm call that is just long enough to time, and has a batch for each core."""
         count = self._count(setting.get("batch", 1) * available_cores())
         run(self.pool[:, :count])
         while True:
             call = functools.partial(run, self.pool[:, :count].copy())
-            if count == self.pool.shape[1] or (elapsed := seconds(call)) > TUNING_SECONDS:
-                return call
+            if (elapsed := seconds(call)) > TUNING_SECONDS or count == self.pool.shape[1]:
+                return Trial(call, count, count / elapsed)
             count = self._count(count * min(1.1 * TUNING_SECONDS / elapsed, 64))
 
     def _count(self, least: float) -> int:

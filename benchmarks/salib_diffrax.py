@@ -29,7 +29,7 @@ NOMINAL = {
 }
 FIXED = {"xi": 0.001, "mu": 4e-5, "N": 1e6}
 OUTPUTS = ("peak", "attack_rate", "R0")
-TOLERANCE, MAX_STEPS, BATCH = 1e-6, 96, 256
+TOLERANCE, MAX_STEPS, BATCH = 2e-6, 128, 256
 
 
 def outputs(draw: Any) -> Any:

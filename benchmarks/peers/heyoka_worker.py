@@ -43,7 +43,8 @@ def peak_and_final(pickled: bytes, end: float, peak: slice, final: slice, inputs
             times[kept] = now
             kept += 1
         if kept >= enough or draws.stop == inputs.shape[1]:
-            _reduce(*np.split(series[:kept], [peak.stop - peak.start], axis=1), times[:kept], batches, end, outputs)
+            peaks, finals = np.split(series[:kept], [peak.stop - peak.start], axis=1)
+            _reduce(peaks, finals, times[:kept], batches, end, outputs)
             kept, batches = 0, []
     return outputs
 
