@@ -11,7 +11,7 @@ from jax import lax
 
 from ensemble.dynamics.elimination import invert, solve
 from ensemble.errors import InputError
-from ensemble.model.dynamics import Arrays, Dynamics
+from ensemble.model.dynamics import Arrays, Dynamics, stack
 from ensemble.model.structure import structure
 
 SETTLED, UNSETTLED, IMPORTS = 0.0, 1.0, 2.0
@@ -125,7 +125,7 @@ class Settling:
         return tuple(state for block in uninfected(self.dynamics) for state in self.dynamics.blocks[block])
 
     def start(self, values: Arrays) -> _Search:
-        return _Search(jnp.array([values[state] for state in self.outputs], float), jnp.array(10.0), jnp.zeros(()))
+        return _Search(stack([values[state] for state in self.outputs]), jnp.array(10.0), jnp.zeros(()))
 
     def advance(self, values: Arrays, search: _Search, t0: Any, t1: Any) -> tuple[_Search, Any]:
         x = search.x

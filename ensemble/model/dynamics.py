@@ -92,11 +92,9 @@ class Dynamics:
 
     def gather(self, values: Mapping[str, Any]) -> Arrays:
         """`y` from values by state name."""
-        import jax.numpy as jnp
-
         if not self.groups:
             return {state: values[state] for state in self.states}
-        return {block: jnp.stack([values[state] for state in states]) for block, states in self.blocks.items()}
+        return {block: stack([values[state] for state in states]) for block, states in self.blocks.items()}
 
     def split(self, x: Any) -> Arrays:
         """`y` from `x`."""
@@ -203,6 +201,14 @@ class Dynamics:
             raise
         except Exception as error:
             raise InputError(describe_fault(error, getattr(function, "__code__", None))) from error
+
+
+def stack(scalars: list[Any]) -> Any:
+    """A vector, joined in eights: XLA fuses no longer join, and would compile a kernel for each of its elements."""
+    import jax.numpy as jnp
+
+    eights = (jnp.stack(scalars[first : first + 8]) for first in range(0, len(scalars), 8))
+    return jnp.concatenate([jnp.zeros(0), *eights])
 
 
 def describe_fault(error: Exception, code: Any) -> str:

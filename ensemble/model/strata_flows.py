@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.errors import InputError, listed
-from ensemble.model.dynamics import Arrays, Dynamics, Flow, Values
+from ensemble.model.dynamics import Arrays, Dynamics, Flow, Values, stack
 from ensemble.model.expression import Expression, evaluate
 from ensemble.model.mixing import Term, contact_terms, is_linear
 from ensemble.model.structure import formulas, scalar_graph, structure
@@ -58,7 +58,7 @@ class GroupFlows:
         return flows | dict(self._journeys(people, p))
 
     def _by_group(self, p: Values, name: str) -> Any:
-        return jnp.stack([p[f"{name}_{group}"] for group in self.groups])
+        return stack([p[f"{name}_{group}"] for group in self.groups])
 
     def _matrix(self, entries: bytes) -> np.ndarray:
         return np.frombuffer(entries).reshape(len(self.groups), -1)
