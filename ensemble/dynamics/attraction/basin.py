@@ -91,9 +91,12 @@ class Destination:
 
     def _label(self, values: Arrays, x: Any) -> Any:
         label = jnp.where(jnp.abs(x).sum() < values["#far"], float(UNDECIDED), float(DIVERGED))
+        upper = np.triu_indices(len(x))
         for k in range(self.targets):
-            offset, size = x - self._row(values, "centre", k), len(x)
-            value = sum(sum(values[f"#root {k} {i} {j}"] * offset[j] for j in range(i, size)) ** 2 for i in range(size))
+            entries = jnp.stack([jnp.zeros(()), *(values[f"#root {k} {i} {j}"] for i, j in zip(*upper, strict=True))])
+            places = np.zeros((len(x), len(x)), int)
+            places[upper] = np.arange(1, len(entries))
+            value = jnp.sum((entries[places] @ (x - self._row(values, "centre", k))) ** 2)
             label = jnp.where(value < 1, float(REACHED + k), label)
         return label
 

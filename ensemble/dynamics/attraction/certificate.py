@@ -55,6 +55,8 @@ def exact_centre(system: System, centre: np.ndarray) -> list[Fraction]:
         rates = np.array([float(rate(*point).constant) for rate in system.polynomials])
         empty = (centre == 0) & (rates == 0) & system.non_negative  # such a compartment stays exactly empty
         moves = np.where(empty, 0, np.linalg.lstsq(jacobian, rates, rcond=0)[0])
+        if not np.abs(moves).max() < 1e-8 * system.size(centre):
+            break  # no isolated equilibrium is near, as when a counter grows for ever
         point = [value - Fraction(move) for value, move in zip(point, moves, strict=True)]
     return point
 

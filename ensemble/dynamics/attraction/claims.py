@@ -54,6 +54,7 @@ class Claims:
     def samples(self) -> Samples:
         return self.region.sample(self.centre, np.random.default_rng(self.seed))
 
+    @functools.cached_property
     def stays_non_negative(self) -> Verdict:
         """Where a state is 0, its rate is not negative."""
         count, states = 0, self.system.states
@@ -66,16 +67,20 @@ class Claims:
                 return found._replace(samples=count, detail=f"{state} is 0 and falling")
         return Verdict(CERTIFICATE if self._guarded(coordinates(len(states))) else NO_COUNTEREXAMPLE, count)
 
+    @functools.cached_property
     def stays_inside(self) -> Verdict:
-        """On the boundary of each inequality, the flow does not point out."""
-        count = 0
+        """On the boundary of each inequality, and where a compartment is empty, the flow does not point out."""
+        floors = self.stays_non_negative if self.system.non_negative else Verdict(CERTIFICATE, 0)
+        if floors.state:
+            return floors
+        count = floors.samples
         for index, margin in enumerate(self.region.margins):
             points = self.samples.points[self.samples.faces == index]
             found = self._attack(points, functools.partial(self._change, margin, sign=-1))
             count += found.samples
             if found.state:
                 return found._replace(samples=count, detail="the flow points out of the region")
-        return Verdict(CERTIFICATE if self._guarded(self._margins or []) else NO_COUNTEREXAMPLE, count)
+        return Verdict(floors.verdict if self._guarded(self._margins or []) else NO_COUNTEREXAMPLE, count)
 
     def is_lowest(self, function: Expression) -> Verdict:
         """V is nowhere below its value at the equilibrium."""
@@ -113,7 +118,8 @@ class Claims:
         infected = [self.system.states.index(state) for state in self.system.scenario.dynamics.infected]
         state = coordinates(len(self.centre))
         sick = total(state[index] for index in infected)
-        if infected and self._exactly(excess - sick * _TINY) and self._exactly(fall - excess * _TINY):
+        is_free = bool(infected) and not self.centre[infected].any()
+        if is_free and self._exactly(excess - sick * _TINY) and self._exactly(fall - excess * _TINY):
             return "global_stability" if self._settles_without(infected) else "extinction"
         return "global_stability" if self._by_squares(excess) and self._by_squares(fall) else None
 
@@ -219,9 +225,10 @@ class Claims:
         Every solution then ends in a bounded invariant set of that linear system, which can only be its equilibrium.
         """
         state = [Polynomial() if index in infected else x for index, x in enumerate(coordinates(len(self.centre)))]
-        eigenvalues = np.linalg.eigvals(self.system.jacobian(self.centre))
+        others = np.delete(np.arange(len(state)), infected)
+        eigenvalues = np.linalg.eigvals(self.system.jacobian(self.centre)[np.ix_(others, others)])
         return (
             all(rate(*state).degree <= 1 for rate in self.system.polynomials)
-            and eigenvalues.real.max() < -1e-9 * np.abs(eigenvalues).max()
+            and bool((eigenvalues.real < -1e-9 * np.abs(eigenvalues).max(initial=0)).all())
             and self._exactly(-total(coordinates(len(state))) + 1 / _TINY)
         )

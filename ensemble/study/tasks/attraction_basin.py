@@ -163,6 +163,8 @@ def _horizon(job: Job, choice: Choice) -> float:
 def _warn_of_doubts(job: Job, counts: np.ndarray, inside: np.ndarray, changed: float, end: float) -> None:
     if changed > 0.01:
         job.result.warn(f"Halving the steps changes the label of {changed:.0%} of the pilot starts. Lower time.rtol.")
+    if not counts[REACHED]:
+        job.result.warn("No simulated start reached the equilibrium. Narrow attraction.box, or raise n.")
     if counts[UNDECIDED] > 0.01 * counts.sum():
         job.result.warn(
             f"{counts[UNDECIDED] / counts.sum():.0%} of the starts are undecided at t = {end:.4g}, or after "

@@ -67,9 +67,9 @@ class GlobalRequest:
 
         verdicts = {}
         if whole.non_negative:
-            verdicts["non_negative"] = claims.stays_non_negative()
+            verdicts["non_negative"] = claims.stays_non_negative
         if region.margins:
-            verdicts["invariant"] = claims.stays_inside()
+            verdicts["invariant"] = claims.stays_inside
         proved = None
         if function:
             others = np.array([[state[name] for name in whole.states] for state in choice.everywhere])
