@@ -119,6 +119,8 @@ def with_infections_marked(model: Model) -> Model:
             terms[name] = flow._replace(new_infection=new)
             if not consumed or _is_mixed(consumed, infected):
                 doubts["counts" if new else "does not count"].append(name)
+        elif flow.source in infected and flow.target in read and _subtracts(flow.rate):
+            doubts["does not count"].append(f"what {name} subtracts")  # perhaps infection, written backwards
     notes = [
         f"R0 {verb} {listed(doubtful)} as new infection. If that is wrong, give `new_infections` in the study."
         for verb, doubtful in doubts.items()
@@ -126,6 +128,10 @@ def with_infections_marked(model: Model) -> Model:
     ]
     function = dataclasses.replace(model.function, terms=tuple(terms.items()))
     return dataclasses.replace(model, function=function, notes=(*model.notes, *notes))
+
+
+def _subtracts(rate: Expression) -> bool:
+    return any(negative for negative, _ in _signed_terms(rate, lambda factor: True))
 
 
 def _is_mixed(species: Collection[str], infected: Collection[str]) -> bool:

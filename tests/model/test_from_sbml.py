@@ -201,6 +201,11 @@ def test_r0_says_when_it_had_to_choose_what_is_new(saved):
     assert not told.warnings
 
 
+def test_r0_warns_of_an_infection_written_backwards(saved):
+    path = saved(sbml(lines=[INFECTION, "back: I -> S; gamma * I - 0.05 * S * I / N"]))
+    assert "does not count what back subtracts" in ensemble.r0(path, infected=["I"]).warnings[0]
+
+
 def test_rate_rules_have_an_r0_once_new_infections_are_named(saved):
     path = saved(sbml(lines=["S '= -beta * S * I / N", "I '= beta * S * I / N - gamma * I", "R '= gamma * I"]))
     with pytest.raises(InputError, match="new_infections"):
