@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from ensemble.errors import RunError
 from ensemble.model.dynamics import Arrays
+from ensemble.model.tracing import UnsupportedError
 from ensemble.solve.program import Grid, Program
+from ensemble.solve.simd.lowering import lower
 
 log = logging.getLogger(__name__)
 
-CPU_TILE = 64  # with larger arrays XLA hands each small kernel to its thread pool, which costs more than the work
+CPU_TILE = 256  # its arrays stay in a core's own cache
 MOST_DRAWS_ON_DEVICE = 2**17
 GPU_UNROLL = 4  # each turn of a loop on a GPU costs a kernel launch
 
@@ -77,14 +80,33 @@ def batched(program: Program, drawn: tuple[str, ...], unroll: int) -> Callable[.
     return jax.vmap(one, in_axes=(1, None, None, None), out_axes=-1)
 
 
+def _tuned_for_cpu(function: Callable[..., Any]) -> Any:
+    """The whole loop as one kernel with wide vectors. Left alone, XLA passes each step's pieces between threads."""
+
+    def whole(*args: Any) -> Any:
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return jax.jit(function)(*args)
+
+    return jax.jit(whole, compiler_options={"xla_cpu_prefer_vector_width": 512})
+
+
+def _is_plain(program: Program) -> bool:
+    """Whether it keeps to the primitives that are tested with that tuning. With it JAX 0.10 gets arctan wrong."""
+    try:
+        lower(program, (), np.dtype(np.float64))
+    except UnsupportedError:
+        return False
+    return True
+
+
 class XlaKernel:
     """Runs on JAX's default device. With `on_device`, draws and results are JAX arrays that stay there."""
 
     def __init__(self, program: Program, drawn: tuple[str, ...], precision: str, on_device: bool) -> None:
         self.dtype, self.xp = np.dtype(precision), jnp if on_device else np
         on_cpu = jax.default_backend() == "cpu"
-        # Asking XLA for 512-bit vectors would be faster, but with them JAX 0.10 computes arctan wrongly.
-        self.compiled = jax.jit(batched(program, drawn, 1 if on_cpu else GPU_UNROLL))
+        function = batched(program, drawn, 1 if on_cpu else GPU_UNROLL)
+        self.compiled = _tuned_for_cpu(function) if on_cpu and drawn and _is_plain(program) else jax.jit(function)
         with jax.enable_x64(True):
             values = dict.fromkeys(program.inputs, jax.ShapeDtypeStruct((), np.float64))
             carry = jax.eval_shape(program.start, values)

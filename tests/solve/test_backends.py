@@ -75,12 +75,12 @@ def test_the_back_ends_agree_to_rounding_and_with_scipy():
         )
         return 0.02 * (1 - S) - new, new - (0.1 if t < 20.3 else 0.2 + np.tanh(I)) * I + 1e-3 * np.log(1 + S)
 
-    exact = solve_ivp(field, (0, 31.4), [0.99, 0.01], "DOP853", rtol=1e-13, atol=1e-15).y[0, -1]
+    exact = solve_ivp(field, (0, 31.4), [0.99, 0.01], "DOP853", rtol=1e-13, atol=1e-15, max_step=0.5).y[0, -1]
     assert simd["mid"][0] == pytest.approx(exact, rel=1e-7)
 
 
 SPECIAL = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, 1e-30, 700.0, -700.0, 710.0, -800.0, 1e5, np.inf, -np.inf, np.nan]
-FUNCTIONS = ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "power"]
+FUNCTIONS = ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "tan", "sqrt", "floor", "ceil", "rint", "power"]
 
 
 class Calls:
@@ -100,11 +100,12 @@ class Calls:
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_vector_functions_match_numpy_to_a_few_places(precision):
+@pytest.mark.parametrize("backend_name", ["simd", "xla"])
+def test_vector_functions_match_numpy_to_a_few_places(precision, backend_name):
     sizes = np.r_[RANDOM.normal(size=4000) * 10.0 ** RANDOM.uniform(-6, 2.5, 4000), RANDOM.uniform(0.5, 2, 1000)]
     x = np.r_[sizes, np.repeat(SPECIAL, 7)].astype(precision)
     y = np.r_[RANDOM.uniform(-2, 2, 5000), np.tile([0, 1, 2, 3, -1, 0.3, np.nan], len(SPECIAL))].astype(precision)
-    found = kernel.SimdKernel(Calls(), ("x", "y"), precision)([x, y], np.zeros(0), Grid.regular(1, 1), len(x))[0]
+    found = backend.Backend(backend_name, precision).run(Calls(), {"x": x, "y": y}, Grid.regular(1, 1))[0]
     eps = np.finfo(precision).eps
     for name, row in zip(FUNCTIONS, found, strict=True):
         with np.errstate(all="ignore"):
@@ -113,7 +114,8 @@ def test_vector_functions_match_numpy_to_a_few_places(precision):
         np.testing.assert_allclose(
             row[compared],
             exact[compared],
-            rtol=(200 if name == "power" else 4) * eps,  # a power inherits the error of y log x
+            rtol=(200 if name == "power" or backend_name == "xla" else 4)
+            * eps,  # a power inherits the error of y log x
             atol=1e3 * eps**2 if name in ("sin", "cos") else np.finfo(precision).tiny,
             err_msg=name,
         )
