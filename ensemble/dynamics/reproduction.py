@@ -5,7 +5,6 @@ disease-free state. Rates are those of t = 0, before any intervention.
 """
 
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -138,7 +137,7 @@ class NextGeneration:
     """`matrix[i, j]` is the number of new infections in infected state i that one person entering state j causes."""
 
     R0: float
-    disease_free: Mapping[str, float]
+    disease_free: dict[str, float]
     matrix: np.ndarray
     shares: np.ndarray  # of new infections by infected state, once generations have settled into their pattern
     projector: np.ndarray  # onto the eigenvectors of R0; its trace is R0's multiplicity

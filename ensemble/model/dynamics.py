@@ -184,7 +184,7 @@ class Dynamics:
 
         if not self.groups:
             return arrays
-        found = {}
+        found: Arrays = {}
         for name, array in arrays.items():
             array = jnp.broadcast_to(array, len(self.groups))
             found |= {f"{name}_{g}": array[i] for i, g in enumerate(self.groups) if f"{name}_{g}" in wanted}

@@ -91,7 +91,8 @@ def apply(op: str, *args: Scalar) -> Any:
     if graph is None:
         with np.errstate(all="ignore"):
             return OPERATIONS[op](*args).item()
-    match (op, *args):
+    operation: tuple[Any, ...] = (op, *args)
+    match operation:
         case ("add" | "sub", x, 0) | ("add", 0, x) | ("mul" | "div", x, 1) | ("mul", 1, x):
             return x
         case ("mul", 0, _) | ("mul", _, 0):

@@ -122,7 +122,7 @@ class _Builder:
 
     def _steady(self, form: Call, key: str) -> Name:
         if form.function == "stable":
-            if form.args[0] not in map(Name, EQUILIBRIA):
+            if form.args[0] not in [Name(kind) for kind in EQUILIBRIA]:
                 raise InputError(f"{key}: write stable(endemic) or stable(disease_free), not {show(form)}.")
         elif form.args:
             self._check_inner(form, key)
@@ -172,7 +172,7 @@ class _Builder:
         schedules: dict[str, Schedule] = {}
         for param, definition in self.scenario.definitions.items():
             windows = tuple(
-                Window(self._input(i.start), i.end and self._input(i.end), self._input(i.amount), i.multiplies)
+                Window(self._input(i.start), self._input(i.end) if i.end else None, self._input(i.amount), i.multiplies)
                 for i in self.scenario.interventions
                 if i.param == param or self._is_detached(param, i.param)
             )

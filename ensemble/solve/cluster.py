@@ -100,7 +100,7 @@ def _pickled(work: Any) -> bytes:
     """The user's own modules go by value, since the workers may lack their files."""
     import cloudpickle
 
-    installed = [sys.prefix, sys.base_prefix, site.getusersitepackages(), Path(__file__).parents[1]]
+    installed: list[Any] = [sys.prefix, sys.base_prefix, site.getusersitepackages(), Path(__file__).parents[1]]
     files = {module: vars(module).get("__file__") for module in list(sys.modules.values()) if type(module) is type(sys)}
     own = [m for m, file in files.items() if file and not any(map(Path(file).is_relative_to, installed))]
     with contextlib.ExitStack() as stack:

@@ -22,6 +22,8 @@ class Program(Protocol):
     @property
     def inputs(self) -> tuple[str, ...]: ...
 
+    def __hash__(self) -> int: ...
+
     def start(self, values: Arrays) -> Any:
         """The first carry."""
 

@@ -95,7 +95,7 @@ class Timeline:
         current = dict(assigned)
         for param, windows, formula, shift in self.schedules:
             if formula is None or param in assigned:
-                value = assigned.get(param, values[param])
+                value = (values | assigned)[param]
             else:
                 value = values[shift] + evaluate(formula, values | current, jnp)
             for window in windows:

@@ -37,7 +37,7 @@ class JobRecord(NamedTuple):
 def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str]) -> None:
     """Write jobs.csv, the figure and summary.json into the multirun's folder, and show the table."""
     swept = [key for key in jobs[0].overrides if len({job.overrides.get(key) for job in jobs}) > 1]
-    summaries = [
+    summaries: list[Any] = [
         {} if job.status else json.loads((root / str(job.number) / SUMMARY).read_text("utf-8")) for job in jobs
     ]
     numbers = [dict(_numbers(summary)) for summary in summaries]

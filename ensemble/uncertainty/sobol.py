@@ -67,7 +67,7 @@ def indices_of(tally: Tally, centre: np.ndarray, precision: str) -> Indices:
     # A point's contribution to V, as a combination of 1 and the two moments.
     weights = np.stack([mean**2, -2 * mean, np.ones_like(mean)], axis=1)
     weight_squared = np.einsum("qi,qij,qj->q", weights, moments, weights)[:, None]
-    indices = {}
+    indices: Indices = {}
     for name in (name for name in ("S1", "ST", "S2") if name in tally):
         sums = tally[name] / count
         numerator = sums[..., :3] - shift[..., None] * sums[..., 3:6]

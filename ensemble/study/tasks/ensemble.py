@@ -64,9 +64,9 @@ def run(job: Job) -> None:
 def _source(job: Job) -> Source:
     study, spec = job.study, job.study.settings["draws"]
     if spec is None:
-        source = RandomDraws(job.factors(), study.n, study.seed)
+        factors = job.factors()
         job.result.methods.append(f"They were drawn at random, with seed {study.seed}.")
-        return source
+        return RandomDraws(factors, study.n, study.seed)
     known = study.scenario.nominal
     is_netcdf = isinstance(spec, str) and spec.lower().endswith(".nc")
     columns = _stored_draws(Path(spec), known) if is_netcdf else read_columns(spec, "draws")
@@ -135,10 +135,10 @@ def _report_outputs(
         )
     chances = []
     for (name, value), passed in zip(thresholds, tally["passed"].tolist(), strict=True):
-        share, (low, high) = passed / statistics.count, wilson_interval(passed, statistics.count)
-        chances.append({"output": name, "above": value, "probability": share, "low": low, "high": high})
+        share, (least, most) = passed / statistics.count, wilson_interval(passed, statistics.count)
+        chances.append({"output": name, "above": value, "probability": share, "low": least, "high": most})
         result.findings.append(
-            f"{name} passes {readable(value)} with probability {share:.4g} (95% interval {low:.4g} to {high:.4g})."
+            f"{name} passes {readable(value)} with probability {share:.4g} (95% interval {least:.4g} to {most:.4g})."
         )
     if chances:
         result.summary["thresholds"] = chances
