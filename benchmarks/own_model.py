@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 Curves = dict[str, list[tuple[float, float]]]
 
-_BY_SIZE = (OURS, "xla", "c", "heyoka", "numba", "vmap", "diffrax", "scipy")
 _BY_ERROR = (OURS, "heyoka", "diffrax", "scipy")  # the other RK4 contenders would repeat our curve, shifted
 _LONGEST_CALL = 0.25  # seconds, after which a contender gets no larger ensemble
 _COLD_DRAWS = 2**16
@@ -82,7 +81,7 @@ def _by_size(race: "Race", standings: "Standings") -> Curves:
     import jax
 
     curves: Curves = {}
-    for name in (name for name in _BY_SIZE if name in standings.entries):
+    for name in (name for name in plots.COLOURS if name in standings.entries):
         settings, curves[name] = standings.entries[name].settings, []
         smallest = min(setting.get("batch", 1) for setting in settings)
         for size in (4**power for power in range(round(math.log(race.pool.shape[1], 4)) + 1)):

@@ -13,6 +13,18 @@ from ensemble.report.tables import readable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The contenders that get a curve.
+COLOURS = {
+    OURS: style.BLUE,
+    "xla": style.BLUE,
+    "c": style.SKY,
+    "heyoka": style.ORANGE,
+    "numba": style.PURPLE,
+    "vmap": style.RED,
+    "diffrax": style.GREEN,
+    "scipy": style.GREY,
+}
+
 
 def speed(figure: Figure, title: str, rates: Mapping[str, float]) -> None:
     from matplotlib.ticker import EngFormatter
@@ -33,8 +45,8 @@ def curves(figure: Figure, title: str, xlabel: str, points: Mapping[str, Sequenc
     figure.set_size_inches(8, 4.2)
     axes = figure.subplots()
     for name, pairs in points.items():
-        width = 2.5 if name == OURS else 1.3
-        axes.loglog(*zip(*pairs, strict=True), marker="o", markersize=4, linewidth=width, label=CONTENDERS[name].title)
+        (line,) = axes.loglog(*zip(*pairs, strict=True), "o--" if name == "xla" else "o-", label=CONTENDERS[name].title)
+        line.set(color=COLOURS[name], linewidth=2.5 if name == OURS else 1.3, markersize=4)
     axes.set(title=style.label(title, 60), xlabel=xlabel, ylabel="Simulations a second")
     axes.grid(alpha=0.25)
     figure.legend(loc="outside right upper")

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,13 +20,14 @@ from ensemble.model.tracing import UnsupportedError
 from ensemble.solve.runner import available_cores
 
 SLACK = 2  # an adaptive peer's error may be this many times ours
-TUNING_SECONDS, LONGEST_BATCH = 0.04, 0.4
+TUNING_SECONDS, LONGEST_BATCH = 0.05, 0.4
 # Of a timed call. Only ours has a cost for each call, its checks, which a longer call spreads.
 PEER_SECONDS, OUR_SECONDS = 0.12, 0.3
 
 
 class Trial(NamedTuple):
-    call: Callable[[], object]
+    setting: Setting
+    run: Run
     draws: int
     rate: float
 
@@ -79,35 +80,31 @@ class Race:
         return standings
 
     def _prepare(self, name: str, steps: int, allowed: float) -> tuple[Entry, Run]:
-        contender = CONTENDERS[name]
+        contender, trials = CONTENDERS[name], list[Trial]()
         if not contender.installed:
             raise UnsupportedError(f"{contender.needs} is not installed")
         settings = contender.settings(self.problem, steps, lambda run: self.reference.errors(run).max() <= allowed)
-        runs: list[Run] = []
-        calls: list[Trial] = []
-        tried: list[Setting] = []
         for setting in self.effort.size(settings, settings[:1]):
+            batch = setting.get("batch", 1)
             # A batch that takes this long is far past the cache and past any overhead, so it cannot be the best.
-            if calls and setting.get("batch", 0) > LONGEST_BATCH * max(trial.rate for trial in calls):
-                continue
-            tried.append(setting)
-            runs.append(contender.build(self.problem, setting))
-            calls.append(self._trial(runs[-1], setting))
-        times = best_times({index: trial.call for index, trial in enumerate(calls)}, 2 if len(calls) > 1 else 0)
-        rates = [max(trial.rate, trial.draws / times[index]) for index, trial in enumerate(calls)]
-        best, length = int(np.argmax(rates)), OUR_SECONDS if contender.module == "ours" else PEER_SECONDS
-        count = max(calls[best].draws, self._count(rates[best] * length))
-        return Entry(tried, tried[best], self.reference.errors(runs[best]).tolist(), count), runs[best]
+            if not trials or batch <= LONGEST_BATCH * max(trial.rate for trial in trials):
+                run = contender.build(self.problem, setting)
+                trials.append(self._trial(setting, run, batch * available_cores(), TUNING_SECONDS))
+        best = max(trials, key=lambda trial: trial.rate)
+        length = OUR_SECONDS if contender.module == "ours" else PEER_SECONDS
+        best = self._trial(best.setting, best.run, max(best.draws, best.rate * length), length)
+        errors = self.reference.errors(best.run).tolist()
+        return Entry([trial.setting for trial in trials], best.setting, errors, best.draws), best.run
 
-    def _trial(self, run: Run, setting: Setting) -> Trial:
-        """A warm call that is just long enough to time, and has a batch for each core."""
-        count = self._count(setting.get("batch", 1) * available_cores())
-        run(self.pool[:, :count])
+    def _trial(self, setting: Setting, run: Run, least: float, length: float) -> Trial:
+        """The first call, from `least` draws up, that takes about `length` seconds even when warm."""
         while True:
+            count = self._count(least)
             call = functools.partial(run, self.pool[:, :count].copy())
-            if (elapsed := seconds(call)) > TUNING_SECONDS or count == self.pool.shape[1]:
-                return Trial(call, count, count / elapsed)
-            count = self._count(count * min(1.1 * TUNING_SECONDS / elapsed, 64))
+            elapsed = min(seconds(call), seconds(call))
+            if elapsed > 0.8 * length or count == self.pool.shape[1]:
+                return Trial(setting, run, count, count / elapsed)
+            least = count * min(length / elapsed, 64)
 
     def _count(self, least: float) -> int:
         """A power of two, so that no batch is part empty."""

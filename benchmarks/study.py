@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -108,7 +109,8 @@ def basin(effort: Effort) -> Findings:
 
 
 def influenza(effort: Effort) -> Findings:
-    return Findings(cost("The fit to the 1978 influenza counts", run_command("experiment=influenza_1978"), time=60))
+    run = run_command("experiment=influenza_1978", *effort.size([], ["fit.starts=2", "fit.max_steps=200"]))
+    return Findings(cost("The fit to the 1978 influenza counts", run, time=60))
 
 
 def _against_bare(what: str, times: Mapping[str, float], at_most: float) -> Findings:
@@ -123,8 +125,9 @@ def _against_bare(what: str, times: Mapping[str, float], at_most: float) -> Find
 
 def _times(prepare: Callable[[int], Mapping[str, Work]], size: int, repeats: int) -> dict[str, float]:
     works = prepare(size)
-    best_times(works, 1)  # compiles
-    return best_times(works, repeats)
+    with warnings.catch_warnings(action="ignore"):  # the step is held at 0.5, whether or not it meets time.rtol
+        best_times(works, 1)  # compiles
+        return best_times(works, repeats)
 
 
 def _evaluation(count: int, outputs: Mapping[str, str] = STANDARD.outputs, **keys: Any) -> Work:
