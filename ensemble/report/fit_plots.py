@@ -37,7 +37,7 @@ def overlays(figure: Figure, series: Sequence[Overlay], start: datetime.date | N
         axes.plot(times, observed, "o", color="black", markersize=4 if len(times) < 50 else 2, label="observed")
         axes.set(title=label(name), xlabel=f"days since {start}" if start else "time")
         axes.set_ylabel("count in each interval" if per_interval else "")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, columnspacing=1.2)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2 if len(grid) == 1 else 4)
 
 
 def pairs(figure: Figure, draws: Mapping[str, np.ndarray], estimate: Mapping[str, float]) -> None:

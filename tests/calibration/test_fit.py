@@ -10,7 +10,7 @@ from ensemble.study import schema
 INFLUENZA = {
     key: value for key, value in schema.read_study(schema.EXPERIMENTS["influenza_1978"]).items() if key != "task"
 }
-QUICK = {"n": 512, "fit": {"starts": 4, "max_steps": 300}}
+QUICK = {"n": 512, "fit": {"starts": 4, "max_steps": 100}}
 DAYS = np.arange(1.0, 9)
 LINE = np.array([3.1, 4.8, 7.4, 8.7, 11.2, 13.3, 14.6, 17.1])
 
@@ -136,6 +136,12 @@ def test_the_seed_fixes_the_draws_and_leaves_numpy_alone():
 )
 def test_warnings(rate, keys, text):
     assert warned(line(rate, **keys), text)
+
+
+@pytest.mark.parametrize(("first", "text"), [(0, "predicts none on 0 (50)"), (1, "starts at 1, but 50 were observed")])
+def test_a_start_at_odds_with_the_first_count(first, text):
+    data, observe = {"values": {"t": [0, 1, 2], "x": [50, 60, 70]}}, {"x": {"model": "x", "noise": "poisson"}}
+    assert warned(line(data=data, observe=observe, initial={"x": first}, uncertain={"a": [0, 99]}), text)
 
 
 def test_a_model_that_always_fails_says_why():
