@@ -19,6 +19,7 @@ from ensemble.model.parser import parse
 from ensemble.model.scenario import Scenario
 from ensemble.model.strata_flows import SIZE, TOTAL_SIZE, TRAVEL, GroupFlows, require_flows, sort_flows
 from ensemble.model.strata_spec import Strata
+from ensemble.model.structure import structure
 
 _SHARES_UP_TO = 1.05  # sizes that add up to more are head counts
 
@@ -150,12 +151,14 @@ class _Grouping:
 
     def _force(self, formula: Expression, mixed: Collection[str]) -> tuple[Term, ...]:
         """The terms of a force or a rate of infection. A count or a share of the infectious has no rate in it."""
-        model, flows = self.model, require_flows(self.model.dynamics)
+        model, flows = self.model, structure(self.model.dynamics).flows
+        rates = model.params.keys() - {self.population}
         for source in (*(flows[name].source for name in mixed), None):
             terms = contact_terms(formula, source, model.states, model.infected) or ()
-            if any(term.met for term in terms) and uses(formula, model.params.keys() - {self.population}):
-                has_rate = any(term.met and uses(term.own, model.params.keys() - {self.population}) for term in terms)
-                return terms if has_rate or not self._is_count(formula) else ()
+            if any(term.met and uses(term.own, rates) for term in terms):
+                return terms
+            if any(term.met and uses(term.met, rates) for term in terms) and not self._is_count(formula):
+                return terms
         return ()
 
     def _mixed_let(self, name: str, terms: tuple[Term, ...], is_count: bool) -> Iterator[tuple[str, Expression]]:

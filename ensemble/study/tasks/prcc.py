@@ -37,7 +37,8 @@ def run(job: Job) -> None:
     if (kept := runs.status == 0).sum() < fewest:
         raise RunError(f"Only {kept.sum()} runs are left, too few for PRCC. Narrow the ranges in `uncertain`.")
     x, outputs = ranks(unit[:, kept]), dict(zip(study.outputs, runs.outputs[:, kept], strict=True))
-    undefined = Correlations(*np.full((2, len(names)), np.nan), np.zeros(len(names), bool), np.nan)  # type: ignore[call-arg]
+    nothing = np.full(len(names), np.nan)
+    undefined = Correlations(nothing, nothing, np.zeros(len(names), bool), np.nan)
     noise = CONSTANT[job.backend.precision]
     found = {
         output: partial_correlations(x, ranks(y)) if y.std() > noise * abs(y.mean()) else undefined
