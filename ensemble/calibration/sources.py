@@ -25,7 +25,7 @@ def read_entries(data: Any, entries: Mapping[str, Mapping[str, Any]]) -> Columns
     for name, entry in entries.items():
         headings.setdefault(str(entry.get("data", "")), {})[name] = str(entry.get("column", name))
     specs = _tables(data, list(headings))
-    columns, starts, warnings = {}, {}, []
+    columns, starts, warnings = {}, {}, list[str]()
     for table, wanted in headings.items():
         series = read_series(specs[table], list(dict.fromkeys(wanted.values())), f"data.{table}".rstrip("."))
         for name, heading in wanted.items():
