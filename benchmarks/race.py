@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from benchmarks.measure import Effort, best_times, seconds
 from benchmarks.peers import CONTENDERS, OURS, ours
