@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.reproduction import Radius
 from ensemble.model.dynamics import Arrays
 from ensemble.outputs.plan import Plan
-from ensemble.outputs.steady import steady_outputs
+from ensemble.outputs.steady import steady_backend, steady_outputs
 from ensemble.solve.backend import Backend
 from ensemble.solve.program import Grid
 from ensemble.solve.runner import Runner, chunk_draws
@@ -124,10 +123,9 @@ class Evaluator:
     def backend_used(self, draws: Arrays) -> str:
         with self.backend.placed(0):
             values = self.plan.inputs(draws, self.backend.xp)
-        program = (
-            self.plan.program if self.plan.integrates or not self.plan.steady else Radius(self.plan.scenario.dynamics)
-        )
-        return self.backend.used(program, values)
+            if self.plan.steady and not self.plan.integrates:
+                return steady_backend(self.plan, values, self.backend)
+        return self.backend.used(self.plan.program, values)
 
     def _piece(self, piece: tuple[int, Arrays]) -> Runs:
         return self.on_host(piece[1], piece[0])

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ensemble.dynamics.endemic import SteadyStates
-from ensemble.dynamics.reproduction import disease_free_state, reproduction_numbers
+from ensemble.dynamics.newton import Newton
+from ensemble.dynamics.reproduction import Radius, disease_free_state, disease_free_states, reproduction_numbers
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expression import Call, Name
@@ -27,6 +28,17 @@ def steady_outputs(scenario: Scenario, forms: Mapping[str, Call], values: Arrays
         return states.endemic.stable if form.args[0] == Name("endemic") else states.disease_free_is_stable()
 
     return {name: value(form) for name, form in forms.items()}
+
+
+def steady_backend(plan: Plan, values: Arrays, backend: Backend) -> str:
+    """The back end of the plan's costliest form. It compiles only what the outputs need anyway."""
+    dynamics = plan.scenario.dynamics
+    if any(form.function != "r0" for form in plan.steady.values()):
+        return Newton(dynamics).backend_used(values, backend)
+    states, status = disease_free_states(plan.scenario, values, backend)
+    if status.size == 1:
+        states = {state: value[0] for state, value in states.items()}
+    return Backend(backend.name).used(Radius(dynamics), values | states)
 
 
 def unsettled_equilibrium(plan: Plan, draw: Mapping[str, float], backend: Backend) -> str | None:

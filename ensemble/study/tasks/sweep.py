@@ -135,7 +135,7 @@ def _unasked_r0(job: Job, draws: Arrays) -> np.ndarray | None:
         return None
     job.note_steady_values()
     job.result.summary = {
-        "backend": evaluator.backend_used(draws),
+        "backend": evaluator.backend_used(GivenDraws(draws).pilot()),
         "draws": radius.size,
         "failed": 0,
     } | job.result.summary
