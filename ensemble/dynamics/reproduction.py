@@ -6,7 +6,6 @@ disease-free state. Rates are those of t = 0, before any intervention.
 
 import functools
 from collections.abc import Mapping
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
