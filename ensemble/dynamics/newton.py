@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,7 @@ class AtPoint:
     """What programs share that take a point of the state space beside a draw's parameters and initial values."""
 
     dynamics: Dynamics
+    has_matrices: ClassVar[bool] = True  # for the xla back end
 
     @functools.cached_property
     def coordinates(self) -> tuple[str, ...]:

@@ -92,6 +92,8 @@ def _tuned_for_cpu(function: Callable[..., Any]) -> Any:
 
 def _is_plain(program: Program) -> bool:
     """Whether it keeps to the primitives that are tested with that tuning. With it JAX 0.10 gets arctan wrong."""
+    if getattr(program, "has_matrices", False):  # XLA gives their sums to a library, which one kernel cannot call
+        return False
     try:
         lower(program, (), np.dtype(np.float64))
     except UnsupportedError:
