@@ -87,7 +87,19 @@ def _tuned_for_cpu(function: Callable[..., Any]) -> Any:
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
             return jax.jit(function)(*args)
 
-    return jax.jit(whole, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    compiled = jax.jit(whole, compiler_options={"xla_cpu_prefer_vector_width": 512})
+
+    def call(*args: Any) -> Any:
+        nonlocal compiled
+        try:
+            return compiled(*args)
+        except jax.errors.JaxRuntimeError as error:
+            if "UNIMPLEMENTED" not in str(error):
+                raise
+        compiled = jax.jit(function)  # a sum over groups went to a library, which one kernel cannot call
+        return compiled(*args)
+
+    return call
 
 
 def _is_plain(program: Program) -> bool:
