@@ -22,7 +22,7 @@ UNDECIDED, DIVERGED, REACHED = 0, 1, 2
 MAX_STEPS = 2**17
 CHUNK = 2**12
 _FAR = 1e6  # times the box
-_PILOT = 512
+_PILOT, _VOLUME_SAMPLES = 512, 2**16
 
 
 class _Course(NamedTuple):
@@ -44,6 +44,7 @@ class Destination:
 
     equations: Equations
     targets: int
+    has_matrices = True  # which the xla back end must know
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -184,15 +185,19 @@ class Basin:
         return basin, changed
 
     def covered_share(self, ellipsoid: Ellipsoid, reached: int) -> float:
-        """The ellipsoid's share of the basin, both inside the box.
+        """The ellipsoid's share of the basin, both inside the box; NaN if too few points fall in both to tell.
 
-        Its volume is known, which is far more exact in many dimensions than counting the few starts that fall in it.
+        Their overlap is measured from whichever of the two it fills more, since in many dimensions it is a speck.
         """
         low, high = self.box
-        points = ellipsoid.sample(2**16, np.random.default_rng(self.seed))
-        boxed = np.mean(((low <= points) & (points <= high)).all(axis=1))
-        of_box = boxed * np.exp(ellipsoid.log_volume - np.log(high - low).sum())
-        return min(1.0, float(of_box * self.count / reached)) if reached else np.nan
+        points = ellipsoid.sample(_VOLUME_SAMPLES, np.random.default_rng(self.seed))
+        in_box = ((low <= points) & (points <= high)).all(axis=1).sum()
+        in_ellipsoid = (ellipsoid.value(self.starts(0, _VOLUME_SAMPLES)) < ellipsoid.level).sum()
+        if not reached or max(in_box, in_ellipsoid) < 10:
+            return np.nan
+        scaled = in_box * np.exp(ellipsoid.log_volume - np.log(high - low).sum())
+        overlap = (scaled if in_box > in_ellipsoid else in_ellipsoid) / _VOLUME_SAMPLES
+        return min(1.0, float(overlap * self.count / reached))
 
     def slice(self, plane: Sequence[int], side: int) -> tuple[list[np.ndarray], np.ndarray]:
         """The middles of a grid's cells along each state of `plane`, and its points, with the others at equilibrium."""

@@ -96,11 +96,11 @@ class BasinRequest:
             "start_state": (("start", "state"), tally["first_starts"]),
             "start_label": (("start",), tally["first_labels"]),
         }
-        if counts[REACHED]:
-            result.findings.append(
-                f"Of {study.n:,} simulated starts in a box, {counts[REACHED] / study.n:.1%} reach the equilibrium. The "
-                f"ellipsoid covers {100 * summary['basin']['covered_share']:.3g}% of that part of the basin."
-            )
+        share = summary["basin"]["covered_share"]
+        result.findings.append(
+            f"Of {study.n:,} simulated starts in a box, {counts[REACHED] / study.n:.1%} reach the equilibrium."
+            + (f" The ellipsoid covers {100 * share:.3g}% of that part of the basin." if share >= 0 else "")
+        )
         result.methods.append(
             f"Starts uniform in a box were integrated to at most t = {end:.4g} by the fourth-order Runge–Kutta method, "
             f"each with its own steps to a tolerance of {rtol:.1e}; halving the steps changed the label of "

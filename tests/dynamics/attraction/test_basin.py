@@ -44,6 +44,10 @@ def test_van_der_pols_basin_is_the_inside_of_its_limit_cycle(attraction, backend
     assert found["basin"]["slice"]["covered_share"] == pytest.approx(share, rel=0.02)
 
 
+def test_a_box_inside_the_ellipsoid_is_wholly_covered(attraction):
+    assert attraction(VAN_DER_POL, {"box": {"x": [0, 1e-3], "y": [0, 1e-3]}})["basin"]["covered_share"] == 1
+
+
 def test_starts_are_labelled_by_which_equilibrium_they_reach(attraction):
     found = attraction(ode(x="x - x^3"), {"equilibrium": {"x": 1}, "box": {"x": [-1000, 3000]}}, n=2000)
     starts, labels = labelled(found)
