@@ -1,4 +1,4 @@
-"""The disease-free state: return the infected to the susceptibles, and see where the rest settles."""
+"""The disease-free state: where the system without infection settles."""
 
 import functools
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ensemble.dynamics.elimination import invert, solve
@@ -14,7 +13,7 @@ from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics, stack
 from ensemble.model.structure import structure
 
-SETTLED, UNSETTLED, IMPORTS = 0.0, 1.0, 2.0
+AS_NAMED, SETTLED, UNSETTLED, IMPORTS = -1.0, 0.0, 1.0, 2.0  # R0 can use the first two
 _MAX_TURNS = 400
 
 
@@ -44,60 +43,6 @@ def unvector(dynamics: Dynamics, x: Any, blocks: list[str]) -> Arrays:
     return {block: rows[index] for index, block in enumerate(blocks)}
 
 
-def cured(dynamics: Dynamics, values: Arrays, xp: Any) -> Arrays:
-    """`values` with the infected back among the susceptibles, shared out as those are."""
-    result = dict(values)
-    for block, origins in _susceptibles(dynamics).items():
-        for index, state in enumerate(dynamics.blocks[block]):
-            homes = [dynamics.blocks[origin][index] for origin in origins]
-            total = sum(values[home] for home in homes)
-            for home in homes:
-                share = xp.where(total > 0, values[home] / xp.where(total > 0, total, 1.0), float(home == homes[0]))
-                result[home] = result[home] + (share if len(homes) > 1 else 1.0) * values[state]
-            result[state] = 0.0
-    return result
-
-
-@functools.lru_cache(maxsize=64)
-def transfers(dynamics: Dynamics) -> list[tuple[str, str]]:
-    """The pairs of blocks from and to which people move."""
-    links = [(flow.source, flow.target) for flow in structure(dynamics).flows.values() if flow.source and flow.target]
-    return links or _links_of_equations(dynamics)
-
-
-@functools.lru_cache(maxsize=64)
-def _susceptibles(dynamics: Dynamics) -> dict[str, list[str]]:
-    """For each infected block, the uninfected ones that its people came from by the shortest way."""
-    links = transfers(dynamics)
-
-    def origins(block: str) -> list[str]:
-        reached = [block]
-        for _ in dynamics.blocks:
-            reached = list(dict.fromkeys(source for source, target in links if target in reached))
-            if found := [source for source in reached if not dynamics.is_infected(source)]:
-                return found
-        return []
-
-    return {block: origins(block) for block in dynamics.blocks if dynamics.is_infected(block)}
-
-
-def _links_of_equations(dynamics: Dynamics) -> list[tuple[str, str]]:
-    """Equations name no flows, so read them off the Jacobians at an ordinary point with little infection."""
-    states, infected = dynamics.states, np.isin(dynamics.states, dynamics.infected)
-    random = np.random.default_rng(0)
-    x = random.uniform(0.5, 1, len(states)) * np.where(infected, 1e-6, 1)
-    p = dict(zip(dynamics.params, random.uniform(0.2, 0.4, len(dynamics.params)), strict=True))
-
-    def rates(x: Any) -> tuple[Any, Any]:
-        return dynamics.vector_field(0.0, x, p), dynamics.join(dynamics.new_infections(0.0, dynamics.split(x), p))
-
-    with jax.enable_x64(True):
-        whole, new = map(np.asarray, jax.jit(jax.jacfwd(rates))(x))
-    depleted = ~infected & (whole[:, infected] < -1e-4 * np.abs(new).max()).any(axis=1)
-    linked = ((new > 0) & depleted) | ((whole - new > 0) & infected & infected[:, None])
-    return [(states[source], states[target]) for target, source in np.argwhere(linked)]
-
-
 class _Search(NamedTuple):
     x: Any
     stride: Any  # the step, in units of the fastest time scale
@@ -110,10 +55,14 @@ class Settling:
 
     It takes implicit Euler steps of growing length, which end as Newton's method. Unlike Newton's they keep conserved
     totals and follow the flow, so they reach the equilibrium that this start leads to. A state that only counts, and
-    grows for ever, is NaN. With `for_tangents`, derivatives settle too when the state was at rest from the start.
+    grows for ever, is NaN. A start that the study has `named` is used as it is, if it never settles.
+
+    With `for_tangents`, derivatives settle too when the state was at rest from the start. The states then come twice,
+    a step apart, which shows a derivative that never settles.
     """
 
     dynamics: Dynamics
+    named: bool = False
     for_tangents: bool = False
 
     @property
@@ -132,7 +81,7 @@ class Settling:
         if not x.size:
             return search, None
         field = functools.partial(self._field, values)
-        rates, jacobian, still, counts = self._survey(field, x, 1e-14)
+        rates, jacobian, still, counts = self._survey(values, x, 1e-14)
         tau = lax.stop_gradient(search.stride) / _fastest(jacobian)
         inverse, pivots = invert(jnp.eye(len(x)) - tau * jacobian)
         # A rate that is only rounding error would be multiplied by a long step, and leak out of a conserved total.
@@ -153,29 +102,44 @@ class Settling:
         return []
 
     def finish(self, values: Arrays, search: _Search, t: Any) -> list[Any]:
-        x, status = search.x, jnp.where(search.turns < _MAX_TURNS, SETTLED, UNSETTLED)
+        x, lost = search.x, search.turns >= _MAX_TURNS
+        status = jnp.where(lost, AS_NAMED if self.named else UNSETTLED, SETTLED)
         infected = [block for block in self.dynamics.blocks if self.dynamics.is_infected(block)]
-        status = jnp.where(jnp.any(jnp.abs(self._field(values, x, infected)) > 0), IMPORTS, status)
+        status = jnp.where(jnp.any(jnp.abs(self._field(values, x, blocks=infected)) > 0), IMPORTS, status)
         if not x.size:
             return [status]
-        field = functools.partial(self._field, values)
-        _, jacobian, still, _ = self._survey(field, x, 1e-9)
+        _, jacobian, still, _ = self._survey(values, x, 1e-9)
+        found = [x]
         if self.for_tangents:
+            field = functools.partial(self._field, values)
             tau = 3e7 / _fastest(jacobian)  # long enough for slow modes, short enough to keep conserved totals
             inverse = invert(jnp.eye(len(x)) - tau * jacobian)[0]
-            x = lax.fori_loop(0, 16, lambda _, x: x + inverse @ (tau * (field(x) - lax.stop_gradient(field(x)))), x)
-        return [jnp.where(still & (status == SETTLED), x, jnp.nan), status]
 
-    def _field(self, values: Arrays, x: Any, blocks: list[str] | None = None) -> Any:
+            def relax(_: Any, x: Any) -> Any:
+                return x + inverse @ (tau * (field(x) - lax.stop_gradient(field(x))))
+
+            found = [later := lax.fori_loop(0, 16, relax, x), relax(0, later)]
+        otherwise = jnp.where(status == AS_NAMED, self.start(values).x, jnp.nan)
+        return [*(jnp.where(still & (status == SETTLED), x, otherwise) for x in found), status]
+
+    def _field(self, values: Arrays, x: Any, infection: Any = 0.0, blocks: list[str] | None = None) -> Any:
         dynamics, free = self.dynamics, uninfected(self.dynamics)
-        y = dynamics.split(jnp.zeros(len(dynamics.states))) | unvector(dynamics, x, free)
+        y = dynamics.split(jnp.full(len(dynamics.states), infection)) | unvector(dynamics, x, free)
         return vector(dynamics, dynamics.derivatives(0.0, y, values), free if blocks is None else blocks)
 
-    def _survey(self, field: Any, x: Any, tolerance: float) -> tuple[Any, Any, Any, Any]:
+    def _survey(self, values: Arrays, x: Any, tolerance: float) -> tuple[Any, Any, Any, Any]:
         """The rates, their Jacobian, which states are at rest, and which only count what the others do."""
-        rates, jacobian = field(x), lax.stop_gradient(jax.jacfwd(field)(lax.stop_gradient(x)))
+        rates = self._field(values, x)
+        values, x = lax.stop_gradient((values, x))
+        jacobian, first = jax.jacfwd(self._field, 1)(values, x), self.start(values).x
         counts = jnp.all(jacobian == 0, axis=0) & jnp.any(jacobian != 0, axis=1)
-        still = jnp.abs(rates) <= tolerance * (jnp.abs(jacobian) @ _sizes(jnp.where(counts, 0.0, x)))
+        people = jnp.where(counts, first, x)
+        # Where a state's own terms cancel, as births of μN do its deaths, the Jacobian hides their rounding error.
+        by_infection = jax.jacfwd(self._field, 2)(values, first, jnp.zeros(()))
+        pace = jnp.abs(jacobian).sum(axis=1) + jnp.where(jnp.isfinite(by_infection), jnp.abs(by_infection), 0.0)
+        cancels = jnp.abs((jacobian * jnp.eye(len(x))).sum(axis=1)) <= 1e-13 * pace
+        hidden = jnp.where(cancels, 0.1 * pace * jnp.abs(first).sum(), 0.0)
+        still = jnp.abs(rates) <= tolerance * (jnp.abs(jacobian) @ _sizes(people) + hidden)
         return rates, jacobian, still, counts
 
 

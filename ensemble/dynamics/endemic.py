@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.dynamics.conservation import infected_mask
-from ensemble.dynamics.disease_free import IMPORTS, SETTLED, transfers
+from ensemble.dynamics.disease_free import IMPORTS, SETTLED
 from ensemble.dynamics.newton import INFECTED, POSITIVE, AtPoint, newton, population_scale, selected, stacked
 from ensemble.dynamics.reproduction import disease_free_states
 from ensemble.dynamics.stability import MARGIN, decays
+from ensemble.dynamics.susceptibles import transfers
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.expression import Expression, names
 from ensemble.model.scenario import Scenario

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.structure import structure
 from ensemble.solve.backend import Backend
-from ensemble.solve.program import ONE_STEP
+from ensemble.solve.program import ONE_STEP, Loopless
 
 MAX_STATES = 300
 NEGLIGIBLE = 1e-13  # a state below this share of the population is 0
@@ -40,11 +40,10 @@ def require_equilibria(dynamics: Dynamics, key: str) -> None:
 
 
 @dataclass(frozen=True)
-class AtPoint:
+class AtPoint(Loopless):
     """What programs share that take a point of the state space beside a draw's parameters and initial values."""
 
     dynamics: Dynamics
-    has_matrices: ClassVar[bool] = True  # for the xla back end
 
     @functools.cached_property
     def coordinates(self) -> tuple[str, ...]:
@@ -71,7 +70,7 @@ class AtPoint:
     def linearised(self, values: Arrays, x: Any) -> tuple[Any, Any]:
         """The rates and their Jacobian."""
         field = functools.partial(self.dynamics.vector_field, 0.0, p=values)
-        return field(x), jax.jacfwd(field)(x)
+        return field(x), jax.jacfwd(field)(self.dynamics.with_trace_of_infection(x))
 
     def nudged(self, values: Arrays, share: float) -> Arrays:
         """The parameters, each moved by its own part of `share`, so that terms which cancel no longer do."""
@@ -86,15 +85,6 @@ class AtPoint:
         field, shift = functools.partial(self.dynamics.vector_field, 0.0), 0.02
         bend = field((1 - shift) * x, self.nudged(values, shift**2)) - field(x, values) + shift * (jacobian @ x)
         return finite(jnp.abs(jacobian) @ jnp.abs(x)) + finite(jnp.abs(bend)) / shift**2
-
-    def start(self, values: Arrays) -> Any:
-        return jnp.zeros(())
-
-    def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, Any]:
-        return carry, None
-
-    def observe(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
-        return []
 
     def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
         raise NotImplementedError

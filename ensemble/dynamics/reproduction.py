@@ -17,19 +17,19 @@ from ensemble.dynamics.disease_free import (
     IMPORTS,
     SETTLED,
     Settling,
-    cured,
     require_infection,
     unvector,
     vector,
 )
 from ensemble.dynamics.elimination import invert, solve
+from ensemble.dynamics.susceptibles import cured
 from ensemble.errors import InputError, listed
-from ensemble.model.dynamics import Arrays, Dynamics
+from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics
 from ensemble.model.expression import evaluate
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
 from ensemble.solve.backend import Backend
-from ensemble.solve.program import ONE_STEP, Grid
+from ensemble.solve.program import ONE_STEP, Grid, Loopless
 from ensemble.solve.tangent import push_forward, run_tangents
 
 _SQUARINGS = Grid(np.zeros(61), np.zeros(0, int))
@@ -38,7 +38,7 @@ _NOISE = 1e-12  # a negative entry of K below this share of the whole is more th
 
 
 @dataclass(frozen=True)
-class Generation:
+class Generation(Loopless):
     """A program that gives the rows of K that receive new infections, and then whether each infected state empties."""
 
     dynamics: Dynamics
@@ -66,19 +66,12 @@ class Generation:
             leaving = {block: new.get(block, 0.0) - whole[block] for block in blocks}
             return vector(dynamics, new, [block for block in blocks if block in new]), vector(dynamics, leaving, blocks)
 
-        f, v = jax.jacfwd(rates)(jnp.zeros(len(dynamics.infected)))
+        f, v = jax.jacfwd(rates)(trace := jnp.full(len(dynamics.infected), TRACE_OF_INFECTION))
         inverse, pivots = invert(v)
         noise = 1e-13 * (jnp.abs(v).sum(axis=0) + jnp.abs(f).sum(axis=0))
-        return solve(inverse.T, lambda x: v.T @ x, f.T).T, pivots > noise
-
-    def start(self, values: Arrays) -> Any:
-        return jnp.zeros(())
-
-    def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, None]:
-        return carry, None
-
-    def observe(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
-        return []
+        # An incidence such as I^0.9 lies above its tangent, and has no derivative at 0.
+        steep = jnp.any(rates(trace)[0] > 1.001 * (jnp.abs(f) @ trace) + TRACE_OF_INFECTION**1.5)
+        return jnp.where(steep, jnp.nan, solve(inverse.T, lambda x: v.T @ x, f.T).T), steep | (pivots > noise)
 
     def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
         matrix, empties = self.matrix(values)
@@ -113,12 +106,12 @@ class Radius(Generation):
 
 def _search_start(scenario: Scenario, values: Arrays, xp: Any) -> Arrays:
     chosen = {state: evaluate(tree, values, xp) for state, tree in scenario.disease_free.items()}
-    return cured(scenario.dynamics, values, xp) | chosen
+    return cured(scenario, values, xp) | chosen
 
 
 def disease_free_states(scenario: Scenario, values: Arrays, backend: Backend) -> tuple[Arrays, Any]:
     """Each state's disease-free value for resolved `values`, as an array over the draws, and the search's status."""
-    program = Settling(scenario.dynamics)
+    program = Settling(scenario.dynamics, bool(scenario.disease_free))
     *states, status = Backend(backend.name).run(program, _search_start(scenario, values, backend.xp), ONE_STEP)[0]
     found = dict(zip(program.outputs, states, strict=True))
     return {state: found.get(state, 0 * status) for state in scenario.dynamics.states}, status
@@ -130,7 +123,7 @@ def reproduction_numbers(scenario: Scenario, values: Arrays, backend: Backend) -
     if status.size == 1:  # no draw touches it, or there is but one draw
         states = {state: value[0] for state, value in states.items()}
     radius = Backend(backend.name).run(Radius(scenario.dynamics), values | states, _SQUARINGS)[0][0]
-    return backend.xp.where(status == SETTLED, radius, np.nan)
+    return backend.xp.where(status <= SETTLED, radius, np.nan)
 
 
 @dataclass(frozen=True)
@@ -153,9 +146,10 @@ def disease_free_state(scenario: Scenario, backend: Backend) -> dict[str, float]
     states, status = disease_free_states(scenario, scenario.nominal, backend)
     if status[0] == IMPORTS:
         raise InputError(
-            "model: there is no disease-free state, since infection arrives from outside. Set imports to 0."
+            "model: there is no disease-free state, since infection arrives from outside. Set imports to 0, "
+            "or add to `infected` a stage that it leaves out."
         )
-    if status[0] != SETTLED:
+    if status[0] > SETTLED:
         raise InputError(
             "model: no disease-free state was found: without infection the population grows for ever, cycles, or goes "
             "negative. Check births against deaths, or name the state under `disease_free`."
@@ -180,7 +174,10 @@ def next_generation(scenario: Scenario, backend: Backend) -> NextGeneration:
             "Give it a positive rate of leaving, or take it out of `infected` if it only counts."
         )
     if not np.isfinite(matrix).all():
-        raise InputError("model: the next-generation matrix is not finite. Look for 0/0 in the force of infection.")
+        raise InputError(
+            "model: the next-generation matrix is not finite. Look for 0/0 in the force of infection, "
+            "or for a power of an infected state below 1, whose slope at 0 is infinite."
+        )
     if (negative := (matrix < -_NOISE * np.abs(matrix).sum()).any(axis=1)).any():
         states = listed(np.array(dynamics.infected)[negative])
         raise InputError(
@@ -219,7 +216,7 @@ def relative_changes(
 ) -> dict[str, float]:
     """(∂R0/∂p)(step/R0) for each parameter or initial value in `steps`."""
     backend, names = Backend(backend.name), list(steps)
-    settling, program = Settling(scenario.dynamics, for_tangents=True), Generation(scenario.dynamics)
+    settling, program = Settling(scenario.dynamics, bool(scenario.disease_free), True), Generation(scenario.dynamics)
     weights = generation.projector.T[program.rows].ravel() / np.trace(generation.projector) / (generation.R0 or np.nan)
 
     def start(shifts: Arrays) -> Arrays:
@@ -232,7 +229,11 @@ def relative_changes(
     for first in range(0, len(names), _DIRECTIONS_AT_ONCE):
         tangents = {name: tangent[first : first + _DIRECTIONS_AT_ONCE] for name, tangent in directions.items()}
         (_, moved), _ = run_tangents(backend, settling, values, tangents, ONE_STEP)
-        tangents |= zip(settling.outputs, moved, strict=False)
-        (_, change), _ = run_tangents(backend, program, values | generation.disease_free, tangents, ONE_STEP)
-        found.extend(weights @ change[: len(weights)])
+        changes = []
+        for of_states in np.split(moved[:-1], 2):
+            along = tangents | dict(zip(settling.outputs, of_states, strict=True))
+            (_, change), _ = run_tangents(backend, program, values | generation.disease_free, along, ONE_STEP)
+            changes.append(weights @ change[: len(weights)])
+        # Where any change of a parameter sets the population growing for ever, R0 has no derivative in it.
+        found.extend(np.where(np.isclose(changes[0], changes[1], rtol=1e-3, atol=1e-5), changes[0], np.nan))
     return dict(zip(names, map(float, found), strict=True))

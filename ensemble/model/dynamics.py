@@ -7,11 +7,16 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ensemble.errors import InputError, listed, unknown
 from ensemble.model.definitions import needed
 from ensemble.model.expression import Expression, evaluate, names
 
 Arrays = dict[str, Any]
+
+# Derivatives in an empty infected state are taken this far above 0, on the right side of a guard such as max(I, 0).
+TRACE_OF_INFECTION = 1e-60
 
 
 class Flow(NamedTuple):
@@ -139,6 +144,12 @@ class Dynamics:
     def vector_field(self, t: Any, x: Any, p: Arrays) -> Any:
         """dx/dt, as a vector."""
         return self.join(self.derivatives(t, self.split(x), p))
+
+    def with_trace_of_infection(self, x: Any, states: tuple[str, ...] = ()) -> Any:
+        """`x`, a vector of these `states` or of all, with no infected state quite empty."""
+        import jax.numpy as jnp
+
+        return jnp.where((x == 0) & np.isin(states or self.states, self.infected), TRACE_OF_INFECTION, x)
 
     def new_infections(self, t: Any, y: Arrays, p: Arrays) -> Arrays:
         """The rate of new infections, for each block that receives any."""

@@ -27,6 +27,7 @@ MAX_LENGTH = 20_000
 MAX_NESTING = 60
 
 _TOKEN = re.compile(r"(?:[0-9](?:_?[0-9])*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
+_DATE = re.compile(r"(?<![\w.])((19|20)\d\d([-/])\d\d?\3\d\d?|\d\d?([-/])\d\d?\4(19|20)\d\d)(?![\w.])")
 _TYPESET = {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">=", "^": "**"}
 
 
@@ -64,6 +65,8 @@ class _Parser:
     def __init__(self, text: str, key: str, forms: Mapping[str, int]) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"{key}: longer than the limit of {MAX_LENGTH:,} characters. Name its parts in `let`.")
+        if _DATE.search(text):
+            raise InputError(f"{key}: {shortened(text)} looks like a date. Give days since t = 0, or space out a sum.")
         self.text, self.key, self.forms = text, key, forms
         self.tokens = ["", *(_TYPESET.get(token, token) for token in reversed(_TOKEN.findall(text)))]
         self.depth = 0

@@ -59,9 +59,9 @@ class Plan:
     ) -> "Plan":
         """`series` are expressions of the state, or one form such as `total(onset)`, which means its value so far."""
         builder = _Builder(scenario, drawn)
-        formulas = {
-            check_name(name, "outputs"): builder.output(text, f"outputs.{name}") for name, text in outputs.items()
-        }
+        formulas: dict[str, Expression] = {}
+        for name, text in outputs.items():
+            formulas[name] = builder.output(text, f"outputs.{check_name(name, 'outputs')}", formulas)
         kept = tuple(builder.series(text, series_key) for text in (series or {}).values())
         program = builder.program(kept)
         return cls(scenario, formulas, tuple(series or ()), builder.steady, builder.extra_inputs, program)
@@ -92,8 +92,10 @@ class _Builder:
         self.marks: list[tuple[str, Expression]] = []
         self.corners = list(model_switches(self.dynamics))
 
-    def output(self, text: Any, key: str) -> Expression:
+    def output(self, text: Any, key: str, earlier: Mapping[str, Expression]) -> Expression:
         def replace(node: Expression) -> Expression | None:
+            if isinstance(node, Name) and node.name in earlier and node.name not in self.known:
+                return earlier[node.name]
             if isinstance(node, Name) and node.name not in self.scenario.params:
                 raise InputError(
                     f"{key}: `{node.name}` is not one number. Write final({node.name}), max({node.name}) or so."
@@ -106,7 +108,7 @@ class _Builder:
                 self.probes.append(probe)
             return Name(f"#probe {self.probes.index(probe)}")
 
-        return rewrite(parse(text, key, self.known | dict.fromkeys(EQUILIBRIA), FORMS), replace)
+        return rewrite(parse(text, key, self.known | dict.fromkeys([*earlier, *EQUILIBRIA, "r0()"]), FORMS), replace)
 
     def series(self, text: Any, key: str) -> Probe:
         tree = parse(text, key, self.known, {form: 1 for form, count in RUN_FORMS.items() if count == 1})

@@ -47,11 +47,12 @@ def settle_step(
     save_at: Sequence[float] | np.ndarray = (),
 ) -> Step:
     """The evaluator for `dt`, checked; or, with None, for about the longest step that meets `rtol`."""
-    _check_times(plan, pilot, end)
+    late = _check_times(plan, pilot, end)
     trials = _Trials(plan, Backend(backend.name), pilot, end, np.asarray(save_at, float))
     trial = trials.search(rtol) if dt is None else trials.measure(dt)
     evaluator = Evaluator(plan, trials.grid(trial.dt), backend)
     warnings = _judge(trial, rtol, chosen=dt is None)
+    warnings += [f"An intervention on {param} starts after t = {end:g}, so it has no effect." for param in late]
     warnings += [
         f"{label} is zero but for rounding error, so its digits mean nothing." for label in sorted(trials.ignored)
     ]
@@ -87,7 +88,8 @@ def _judge(trial: _Trial, rtol: float, chosen: bool) -> list[str]:
     return [f"The step misses time.rtol = {rtol:g}: {finding}. {remedy}"]
 
 
-def _check_times(plan: Plan, pilot: Arrays, end: float) -> None:
+def _check_times(plan: Plan, pilot: Arrays, end: float) -> list[str]:
+    """Refuse times that make no sense, and give the parameters that have a window past the run's end."""
     with np.errstate(all="ignore"):
         values = plan.inputs(pilot, np)
     for time, _ in plan.program.timeline.marks:
@@ -100,6 +102,8 @@ def _check_times(plan: Plan, pilot: Arrays, end: float) -> None:
                     f"interventions: in some draws the window on {schedule.param} ends before it starts. "
                     "Narrow the ranges, or write its end as start + duration."
                 )
+    schedules = plan.program.timeline.schedules
+    return [s.param for s in schedules if any(np.min(values[window.start]) > end for window in s.windows)]
 
 
 def _round_down(dt: float) -> float:

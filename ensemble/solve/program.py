@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -38,6 +39,19 @@ class Program(Protocol):
 
     def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
         """The scalars to keep at the end. A vector among them counts as its elements."""
+
+
+class Loopless:
+    """For programs whose work is all in `finish`."""
+
+    def start(self, values: Arrays) -> Any:
+        return jnp.zeros(())
+
+    def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, Any]:
+        return carry, None
+
+    def observe(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+        return []
 
 
 @dataclass(frozen=True, eq=False)

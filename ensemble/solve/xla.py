@@ -94,9 +94,9 @@ def _tuned_for_cpu(function: Callable[..., Any]) -> Any:
         try:
             return compiled(*args)
         except jax.errors.JaxRuntimeError as error:
-            if "UNIMPLEMENTED" not in str(error):
+            if "RESOURCE_EXHAUSTED" in str(error):
                 raise
-        compiled = jax.jit(function)  # a sum over groups went to a library, which one kernel cannot call
+        compiled = jax.jit(function)  # XLA gave some part to a library or to threads, which one kernel cannot
         return compiled(*args)
 
     return call
@@ -104,8 +104,6 @@ def _tuned_for_cpu(function: Callable[..., Any]) -> Any:
 
 def _is_plain(program: Program) -> bool:
     """Whether it keeps to the primitives that are tested with that tuning. With it JAX 0.10 gets arctan wrong."""
-    if getattr(program, "has_matrices", False):  # XLA gives their sums to a library, which one kernel cannot call
-        return False
     try:
         lower(program, (), np.dtype(np.float64))
     except UnsupportedError:
@@ -119,13 +117,15 @@ class XlaKernel:
     def __init__(self, program: Program, drawn: tuple[str, ...], precision: str, on_device: bool) -> None:
         self.dtype, self.xp = np.dtype(precision), jnp if on_device else np
         on_cpu = jax.default_backend() == "cpu"
-        function = batched(program, drawn, 1 if on_cpu else GPU_UNROLL)
-        self.compiled = _tuned_for_cpu(function) if on_cpu and drawn and _is_plain(program) else jax.jit(function)
         with jax.enable_x64(True):
             values = dict.fromkeys(program.inputs, jax.ShapeDtypeStruct((), np.float64))
             carry = jax.eval_shape(program.start, values)
             self.observed = len(jax.eval_shape(program.observe, values, carry, 0.0))
         self.carried = sum(leaf.size for leaf in jax.tree.leaves(carry))
+        function = batched(program, drawn, 1 if on_cpu else GPU_UNROLL)
+        many_scalars = 1 < self.carried == len(jax.tree.leaves(carry))
+        tuned = on_cpu and not on_device and drawn and many_scalars and not self.observed and _is_plain(program)
+        self.compiled = _tuned_for_cpu(function) if tuned else jax.jit(function)
         self.most = 1 if not drawn else MOST_DRAWS_ON_DEVICE
         if on_cpu:
             self.most = min(self.most, CPU_TILE)

@@ -47,6 +47,8 @@ class Arguments:
 def read_arguments(words: Sequence[str]) -> Arguments:
     arguments, typed, remaining = Arguments(), [], iter(words)
     for word in remaining:
+        if (key := word.lstrip("-").partition("=")[0]) in schema.all_keys() and word.startswith("-"):
+            raise InputError(f"{word}: keys take no dashes. Write {key}=VALUE.")
         if word.startswith("-"):
             arguments.flags += [word, *([next(remaining, "")] if word in _FLAGS_WITH_VALUE else [])]
         elif arguments.flags[-1:] in (["--info"], ["-i"]) and word.replace("-", "").isalpha():

@@ -38,6 +38,8 @@ def evaluate(
     from ensemble.study.job import refuse_if_too_large, running
     from ensemble.uncertainty.sampling import GivenDraws
 
+    if unused := [key for key in ("uncertain", "n", "seed") if key in keys]:
+        raise InputError(f"{listed(unused)}: evaluate runs the given draws only. To have them made, use ensemble().")
     time = fields.mapping(keys.pop("time", None), "time") | {
         k: v for k, v in (("end", t_end), ("dt", dt)) if v is not None
     }

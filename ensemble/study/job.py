@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ensemble import __version__
+from ensemble.dynamics.susceptibles import unmatched_infections
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
@@ -106,10 +107,15 @@ class Job:
         self.result.summary |= {"draws": tally["runs"], "failed": tally["failed"]}
 
     def note_steady_values(self) -> None:
-        """Say which rates R0 and equilibria use, where the study's rates change with time."""
+        """Warn of what bears on R0 and equilibria: rates that change with time, and doubtful new infections."""
         scenario = self.study.scenario
         if scenario.interventions or scenario.dynamics.events:
             self.result.warn("R0 and equilibria use the parameters' values without any intervention or event.")
+        if unmatched := unmatched_infections(scenario):
+            self.result.warn(
+                f"Apart from its new infections, the equation of {listed(unmatched)} still depends on uninfected "
+                "states. Check that `new_infections` repeats the equations' terms exactly, or R0 will be wrong."
+            )
         if structure(scenario.dynamics).depends_on_time:
             self.result.warn(
                 "The model depends on t. R0 uses its rates at t = 0, so it need not be the threshold of spread."

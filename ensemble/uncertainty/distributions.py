@@ -1,7 +1,7 @@
 """The distributions of uncertain values, each drawn through its quantile function."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ensemble.errors import InputError, listed, shortened
 from ensemble.files import fields
-from ensemble.model.expression import evaluate
+from ensemble.model.expression import evaluate, names
 from ensemble.model.parser import parse
 
 FIELDS = {
@@ -73,8 +73,8 @@ def _normal_quantile(u: Any, xp: Any) -> Any:
     return (scipy.special if xp is np else jax.scipy.special).ndtri(u)
 
 
-def read_distribution(spec: Any, key: str, nominal: Mapping[str, float]) -> Distribution:
-    """From `[low, high]` or named fields. A field may be an expression of `nominal` values."""
+def read_distribution(spec: Any, key: str, nominal: Mapping[str, float], moving: Collection[str] = ()) -> Distribution:
+    """From `[low, high]` or named fields. A field may be an expression of `nominal` values that are not `moving`."""
     if isinstance(spec, list | tuple) and len(spec) == 2:
         spec = {"low": spec[0], "high": spec[1]}
     if not isinstance(spec, Mapping):
@@ -89,8 +89,14 @@ def read_distribution(spec: Any, key: str, nominal: Mapping[str, float]) -> Dist
         )
     numbers = {}
     for name in (name for name in (*needed, *optional) if name in given):
+        tree = parse(given[name], f"{key}.{name}", nominal)
+        if drawn := [used for used in names(tree) if used in moving]:
+            raise InputError(
+                f"{key}.{name}: {listed(drawn)} differs between draws, but a distribution is fixed. Draw a ratio from "
+                "`define` instead, and derive this value from it in `params`."
+            )
         with np.errstate(all="ignore"):
-            value = float(evaluate(parse(given[name], f"{key}.{name}", nominal), nominal))
+            value = float(evaluate(tree, nominal))
         check = fields.positive if name in _POSITIVE or kind == "loguniform" else fields.number
         numbers[name] = check(value, f"{key}.{name}")
     distribution = Distribution(kind, numbers)

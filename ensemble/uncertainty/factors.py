@@ -10,6 +10,7 @@ import numpy as np
 from ensemble.errors import InputError, unknown
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
+from ensemble.model.expression import names
 from ensemble.model.scenario import Scenario
 from ensemble.uncertainty.distributions import Distribution, read_distribution
 
@@ -29,7 +30,9 @@ class Factors:
     def read(cls, specs: Mapping[str, Any], scenario: Scenario) -> "Factors":
         if len(specs) > MAX_FACTORS:
             raise InputError(f"uncertain: more than the limit of {MAX_FACTORS} values. Derive some from a shared one.")
-        distributions, warnings = {}, []
+        distributions, warnings, moving = {}, [], set(specs)
+        for name, tree in scenario.definitions.items():
+            moving |= {name} if moving.intersection(names(tree)) else set()
         groups: dict[str, tuple[str, ...]] = {}
         for name, spec in specs.items():
             key, group = f"uncertain.{name}", name
@@ -40,11 +43,13 @@ class Factors:
                 group = str(spec.pop("group", None) or name)
             if is_spread(spec):
                 share = fields.positive(fields.mapping(spec, key, ["spread"])["spread"], f"{key}.spread")
+                if share > 1:
+                    raise InputError(f"{key}.spread: is a share, at most 1. Write 25% as 0.25, or give [low, high].")
                 if (centre := scenario.nominal[name]) == 0:
                     warnings.append(f"{name} is 0, so a spread leaves it fixed. Give {key} a range to vary it.")
                     continue
                 spec = sorted([centre * (1 - share), centre * (1 + share)])
-            distributions[name] = distribution = read_distribution(spec, key, scenario.nominal)
+            distributions[name] = distribution = read_distribution(spec, key, scenario.nominal, moving - {name})
             groups[group] = (*groups.get(group, ()), name)
             if scenario.model.infected and scenario.nominal[name] >= 0 and _reaches_below_zero(distribution):
                 warnings.append(f"{key} reaches below 0. If it is a rate or a count, give it `low: 0`.")

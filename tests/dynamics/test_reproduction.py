@@ -151,3 +151,61 @@ def test_a_model_without_r0_is_told_why(model, message):
 def test_a_draw_without_r0_fails_with_the_reason(draws, message):
     with pytest.raises(RunError, match=f"1 of 2 runs failed.*{message}"):
         ensemble.evaluate("sir", draws, {"R0": "r0()"})
+
+
+@pytest.mark.parametrize(
+    ("infection", "extra", "expected"),
+    [
+        ("beta * S * max(I, 0) / 1000", "0 * I", 3),
+        ("where(I > 0, beta * S * I / 1000, 0)", "0 * I", 3),
+        ("beta * S * (1 - exp(-I / 1000))", "where(I > 0, 0.2 * I, 0)", 1),
+        ("beta * S * I^2", "abs(I)", 0),
+    ],
+)
+def test_a_guard_at_zero_changes_neither_r0_nor_the_eigenvalues(infection, extra, expected):
+    model = sir_with() | {"flows": flows(("S", "I", infection), ("I", "R", f"gamma * I + {extra}"), ("R", "S", "R"))}
+    assert ensemble.evaluate(model, {}, {"R0": "r0()"})["R0"].item() == pytest.approx(expected, abs=1e-12)
+    if expected == 3:
+        assert ensemble.equilibria(model).summary["equilibria"][0]["eigenvalues"][0] == pytest.approx([0.2, 0])
+
+
+def test_an_incidence_with_no_slope_at_zero_is_refused():
+    with pytest.raises(InputError, match="power of an infected state"):
+        ensemble.r0(sir_with(("S", "I", "1e-4 * S * I^0.9")))
+
+
+@pytest.mark.parametrize(("shedding", "rate"), [("x * I", 0.05), ("x * I", 1), ("x * g * I", 50), ("2 * I", 1)])
+def test_equations_return_people_to_the_susceptibles_but_not_a_pathogen(shedding, rate):
+    model = {
+        "params": {"b": 3e-4, "g": 0.1, "s": 0.2, "x": rate},
+        "states": {"S": 970, "E": 10, "I": 20, "W": 1e5},
+        "infected": ["E", "I", "W"],
+        "equations": {"S": "-b*S*W", "E": "b*S*W - s*E", "I": "s*E - g*I", "W": f"{shedding} - W"},
+        "new_infections": {"E": "b*S*W"},
+    }
+    found = ensemble.r0(model)
+    assert (found.summary["disease_free"]["S"], found.warnings) == (1000, [])
+    assert "repeats the equations' terms" in ensemble.r0(model | {"new_infections": {"E": "2*b*S*W"}}).warnings[0]
+
+
+@pytest.mark.parametrize("recovered", [0, 300])
+@pytest.mark.parametrize("births", ["mu * (S + I + R)", "(mu / 3) * S + (2 * mu / 3) * S + mu * (I + R)"])
+def test_births_that_match_deaths_keep_the_population(births, recovered):
+    deaths = [(state, None, f"mu * {state}") for state in "SIR"]
+    model = sir_with((None, "S", births), *deaths, params={"mu": 0.01}, states={"S": 990 - recovered, "R": recovered})
+    summary = ensemble.r0(model).summary
+    assert summary["R0"] == pytest.approx(0.3 / 0.11, rel=1e-8)
+    assert summary["elasticities"] == pytest.approx({"beta": 1, "gamma": -10 / 11, "mu": -1 / 11}, abs=1e-5)
+
+
+def test_a_parameter_that_would_unbalance_the_population_has_no_elasticity():
+    model = sir_with(
+        (None, "S", "b * (S + I + R)"), *((s, None, f"mu * {s}") for s in "SIR"), params={"b": 0.01, "mu": 0.01}
+    )
+    found = ensemble.r0(model).summary["elasticities"]
+    assert (found["b"], found["mu"], found["beta"]) == (None, None, pytest.approx(1))
+
+
+def test_a_named_state_serves_where_the_population_never_settles():
+    found = ensemble.r0(sir_with((None, "S", "0.01 * S")), disease_free={"S": 500})
+    assert found.summary["R0"] == pytest.approx(1.5) and "never settles" in found.warnings[0]

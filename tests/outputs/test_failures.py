@@ -84,3 +84,8 @@ def test_a_normal_rate_gets_told_of_low_zero():
 def test_too_many_trajectories_are_refused_with_the_size_and_the_alternative():
     with pytest.raises(InputError, match=r"10,000,000 trajectories would need 27\.3 GB.*task=ensemble"):
         ensemble.evaluate("sir", {"beta": np.broadcast_to(0.3, 10**7)}, t_end=365, over_time=["I"])
+
+
+def test_evaluate_refuses_a_distribution_that_it_would_not_draw_from():
+    with pytest.raises(InputError, match="uncertain: evaluate runs the given draws only"):
+        ensemble.evaluate("sir", {"beta": [0.3]}, uncertain={"gamma": [0.2, 0.3]})

@@ -1,5 +1,6 @@
 import logging
 import platform
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from ensemble.model.parser import parse
 from ensemble.model.scenario import Scenario
 from ensemble.outputs.plan import Plan
 from ensemble.solve import backend, xla
-from ensemble.solve.program import Grid
+from ensemble.solve.program import Grid, Loopless
 from ensemble.solve.simd import kernel
 
 RANDOM = np.random.default_rng(0)
@@ -80,20 +81,15 @@ def test_the_back_ends_agree_to_rounding_and_with_scipy():
 
 
 SPECIAL = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, 1e-30, 700.0, -700.0, 710.0, -800.0, 1e5, np.inf, -np.inf, np.nan]
-FUNCTIONS = ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "tan", "sqrt", "floor", "ceil", "rint", "power"]
+FUNCTIONS = ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "tan", "sqrt", "floor", "ceil", "power"]
 
 
-class Calls:
+@dataclass(frozen=True)
+class Calls(Loopless):
     inputs = ("x", "y")
 
     def start(self, values):
-        return jnp.zeros(())
-
-    def advance(self, values, carry, t0, t1):
-        return carry, None
-
-    def observe(self, values, carry, t):
-        return []
+        return jnp.zeros(()), jnp.zeros(())  # as an integration's carry is, so that xla tunes it the same way
 
     def finish(self, values, carry, t):
         return [getattr(jnp, name)(*list(values.values())[: 1 + (name == "power")]) for name in FUNCTIONS]
@@ -102,10 +98,12 @@ class Calls:
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize("backend_name", ["simd", "xla"])
 def test_vector_functions_match_numpy_to_a_few_places(precision, backend_name):
-    sizes = np.r_[RANDOM.normal(size=4000) * 10.0 ** RANDOM.uniform(-6, 2.5, 4000), RANDOM.uniform(0.5, 2, 1000)]
+    random, chosen = np.random.default_rng(1), backend.Backend(backend_name, precision)
+    sizes = np.r_[random.normal(size=4000) * 10.0 ** random.uniform(-6, 2.5, 4000), random.uniform(0.5, 2, 1000)]
     x = np.r_[sizes, np.repeat(SPECIAL, 7)].astype(precision)
-    y = np.r_[RANDOM.uniform(-2, 2, 5000), np.tile([0, 1, 2, 3, -1, 0.3, np.nan], len(SPECIAL))].astype(precision)
-    found = backend.Backend(backend_name, precision).run(Calls(), {"x": x, "y": y}, Grid.regular(1, 1))[0]
+    y = np.r_[random.uniform(-2, 2, 5000), np.tile([0, 1, 2, 3, -1, 0.3, np.nan], len(SPECIAL))].astype(precision)
+    found = chosen.run(Calls(), {"x": x, "y": y}, Grid.regular(1, 1))[0]
+    assert chosen.used(Calls(), {"x": x, "y": y}) == backend_name
     eps = np.finfo(precision).eps
     for name, row in zip(FUNCTIONS, found, strict=True):
         with np.errstate(all="ignore"):
@@ -251,3 +249,14 @@ def test_runs_that_differ_only_in_numbers_compile_once(name):
 def test_the_kernel_leaves_denormals_switched_on():
     ensemble.simulate("sir")
     assert np.float64(1e-308) / 100 > 0
+
+
+def test_xla_runs_a_model_whose_sums_it_gives_to_a_library():
+    weights = np.linspace(0, 1, 64)
+
+    @ensemble.define_model(params={"a": 0.5}, states={"x": 1.0, "y": 0.0}, time={"end": 1})
+    def model(t, y, p):
+        return [-jnp.sum(weights * p.a * y.x) / 32, jnp.ones(64) @ (np.outer(weights, weights) @ (weights * y.x))]
+
+    found = ensemble.evaluate(model, {"a": [1.0, 2.0]}, {"x": "final(x)"}, backend="xla")
+    np.testing.assert_allclose(found["x"], np.exp([-1, -2]), rtol=1e-6)

@@ -90,12 +90,16 @@ def test_values_work_as_typed(command):
         "outputs.top=max(I)",
         "outputs.early=at(I, 0) + min(1, 2)",
         "outputs.peak=null",
+        "outputs.share=top/N",
         "define.a=1/20",
         "+params.beta=2*(a+gamma)",
         "interventions=[{param: gamma, start: max(300, a), factor: 1/2}]",
         "out=runs/Kärnten, a=1",
     )
-    assert run.summary["outputs"] == pytest.approx({"attack_rate": 0.94047, "top": 300465.9, "early": 11}, rel=1e-5)
+    assert run.summary["outputs"] == pytest.approx(
+        {"attack_rate": 0.94047, "top": 300465.9, "early": 11, "share": 0.3004659}, rel=1e-5
+    )
+    assert "starts after t = 200" in run.summary["warnings"][0]
 
 
 def test_a_study_anywhere_finds_its_files_and_keeps_its_text(command, tmp_path):
@@ -156,6 +160,11 @@ def test_a_studys_formula_outranks_the_models_spread(command):
         (["figures=jpg"], "unknown format"),
         (["cluster=somewhere"], "tcp://HOST:PORT"),
         (["hydra/launcher=nothing"], "hydra/launcher"),
+        (["--task", "sobol"], "Write task=VALUE"),
+        (["outputs.x=R0"], "Did you mean `r0()`?"),
+        (["uncertain.beta={spread:25}"], "Write 25% as 0.25"),
+        (["uncertain.beta=[gamma,2*gamma]"], "gamma differs between draws"),
+        (["interventions=[{param:beta,start:2020-03-01,factor:0.5}]"], "looks like a date"),
         (["missing.yaml"], "no such file"),
         (["sobol"], "Did you mean task=sobol?"),
     ],

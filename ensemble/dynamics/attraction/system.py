@@ -20,7 +20,7 @@ from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
 from ensemble.model.tracing import UnsupportedError, trace
 from ensemble.solve.backend import Backend
-from ensemble.solve.program import ONE_STEP
+from ensemble.solve.program import ONE_STEP, Loopless
 
 MAX_STATES = 40
 
@@ -48,7 +48,7 @@ class Equations:
 
 
 @dataclass(frozen=True)
-class _AtPoints:
+class _AtPoints(Loopless):
     """A program that gives the equations' values, or their Jacobian."""
 
     equations: Equations
@@ -58,18 +58,12 @@ class _AtPoints:
     def inputs(self) -> tuple[str, ...]:
         return self.equations.inputs
 
-    def start(self, values: Arrays) -> Any:
-        return jnp.zeros(())
-
-    def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, None]:
-        return carry, None
-
-    def observe(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
-        return []
-
     def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
         function: Callable[..., Any] = functools.partial(self.equations, values)
-        return [(jax.jacfwd(function) if self.differentiated else function)(self.equations.state(values)).ravel()]
+        x, dynamics = self.equations.state(values), self.equations.dynamics
+        if self.differentiated and not self.equations.expressions:
+            x = dynamics.with_trace_of_infection(x, self.equations.states)
+        return [(jax.jacfwd(function) if self.differentiated else function)(x).ravel()]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from ensemble.dynamics.disease_free import cured
-from ensemble.dynamics.reproduction import Generation, NextGeneration, elasticities, next_generation
+from ensemble.dynamics.disease_free import AS_NAMED
+from ensemble.dynamics.reproduction import (
+    Generation,
+    NextGeneration,
+    disease_free_states,
+    elasticities,
+    next_generation,
+)
+from ensemble.dynamics.susceptibles import cured
 from ensemble.errors import listed
 from ensemble.model.expression import evaluate
 from ensemble.model.structure import structure
@@ -93,6 +100,8 @@ def _warn_of_doubts(job: Job, generation: NextGeneration, found: dict[str, float
     for name, tree in scenario.disease_free.items():
         if not np.isclose(given := evaluate(tree, scenario.nominal), state[name], rtol=1e-4, atol=0):
             result.warn(f"disease_free.{name} = {given:g} is not at rest. R0 uses {state[name]:g}, where it settles.")
+    if scenario.disease_free and disease_free_states(scenario, scenario.nominal, job.backend)[1][0] == AS_NAMED:
+        result.warn("Without infection the population never settles. R0 uses the state in `disease_free` as it is.")
     if not scenario.disease_free and (immune := _immune_from_the_start(job, generation)):
         result.warn(
             f"Those who start in {listed(immune)} stay there without infection, which lowers R0. For R0 in a wholly "
@@ -103,7 +112,7 @@ def _warn_of_doubts(job: Job, generation: NextGeneration, found: dict[str, float
 def _immune_from_the_start(job: Job, generation: NextGeneration) -> list[str]:
     """States that recovery fills, which keep the people they start with when there is no infection."""
     dynamics, nominal = job.study.scenario.dynamics, job.study.scenario.nominal
-    start, flows = cured(dynamics, nominal, np), structure(dynamics).flows.values()
+    start, flows = cured(job.study.scenario, nominal, np), structure(dynamics).flows.values()
     at_risk = {flow.source for flow in flows if flow.new_infection}
     others = [state for block, states in dynamics.blocks.items() if block not in at_risk for state in states]
     return [name for name in others if 0 < start[name] == nominal[name] == generation.disease_free[name]]
