@@ -1,4 +1,4 @@
-"""The examples of each page run in order, in an empty folder. A block that starts with `# FILE` is saved as that file."""
+"""The examples of each page run in order, in an empty folder. A block that starts with `# FILE` is saved as that."""
 
 import re
 import shlex

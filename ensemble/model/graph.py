@@ -26,18 +26,23 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "not": np.logical_not,
     **{name: getattr(np, name) for name in ("abs", "sqrt", "floor", "rint", "sin", "cos", "tanh")},
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p")},
+    "mul_add": lambda a, b, c: np.add(np.multiply(a, b), c),
 }
 BOOLEAN = frozenset(("lt", "le", "eq", "ne", "and", "or", "not"))
 
 
 class Node:
-    """One operation on nodes and Python constants. `varies` is the union of its inputs' bit flags."""
+    """One operation on nodes and Python constants.
 
-    __slots__ = ("args", "graph", "index", "label", "op", "varies")
+    `varies` is the union of its inputs' bit flags, and `depth` the longest chain of operations that leads to it.
+    """
+
+    __slots__ = ("args", "depth", "graph", "index", "label", "op", "varies")
 
     def __init__(self, graph: "Graph", op: str, args: tuple["Scalar", ...], label: Any, varies: int) -> None:
         self.graph, self.op, self.args, self.label, self.varies = graph, op, args, label, varies
         self.index = len(graph.nodes)
+        self.depth: int = 1 + max((arg.depth for arg in args if isinstance(arg, Node)), default=0)
 
     def __add__(self, other: "Scalar") -> Any:
         return apply("add", self, other)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -122,11 +123,11 @@ class Scenario:
                 )
 
 
-def _definition(value: Any, key: str, known: Collection[str]) -> Expression:
-    if isinstance(value, str) and "t" in names(parse(value, key, {*known, "t"})):
+def _definition(value: Any, key: str, known: dict[str, Any]) -> Expression:
+    tree = parse(value, key, ChainMap({"t": None}, known))
+    if "t" in (used := names(tree)):
         raise InputError(f"{key}: a value cannot depend on `t`. Use `interventions`, or `let` in the model.")
-    tree = parse(value, key, known)
-    return tree if names(tree) else Number(constant(tree, key))
+    return tree if used else Number(constant(tree, key))
 
 
 def _misplaced(key: str, name: str, allowed: Collection[str], known: Collection[str]) -> InputError:

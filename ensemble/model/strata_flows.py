@@ -47,7 +47,10 @@ class GroupFlows:
         flows, mixed = {}, dict(self.mixed)
         for name, flow in structure(self.plain).flows.items():
             if name in mixed:
-                rate = share * sum(self._term(term, {"t": t} | params | whole, empty) for term in mixed[name])
+                # A term with contacts is proportional to its source, for which w cancels.
+                scope = {"t": t} | params | whole
+                at_risk = scope | {flow.source: (1.0 - empty) * people[flow.source]}
+                rate = sum(self._term(term, at_risk, scope, share) for term in mixed[name])
             elif name in self.linear:
                 rate = direct[name]
             elif flow.source is None or flow.new_infection:
@@ -67,11 +70,11 @@ class GroupFlows:
         axes = {name: 0 if name in self.varying else None for name in p}
         return jax.vmap(lambda y, p: _rates(self.plain, t, y, p), (0, axes))(y, p)
 
-    def _term(self, term: Term, scope: Arrays, empty: Any) -> Any:
-        own = evaluate(term.own, scope, jnp)
+    def _term(self, term: Term, at_risk: Arrays, scope: Arrays, share: Any) -> Any:
         if term.met is None:
-            return own
-        return own * _times(self._matrix(self.contacts), jnp.where(empty, 0.0, evaluate(term.met, scope, jnp)))
+            return share * evaluate(term.own, scope, jnp)
+        met = (share != 0) * evaluate(term.met, scope, jnp)
+        return evaluate(term.own, at_risk, jnp) * _times(self._matrix(self.contacts), met)
 
     def _journeys(self, people: Arrays, p: Values) -> Iterator[tuple[str, Flow]]:
         for state in self.travellers:

@@ -79,20 +79,20 @@ class Evaluator:
     def in_chunks(self, draws: Arrays, runner: Runner) -> Runs:
         """The same, for any number of draws, on all the runner's workers."""
         count = len(next(iter(draws.values()))) if draws else 1
-        # No statistic is merged here, so the pieces may be as small as keeps every worker busy to the end.
-        size = min(self.chunk_draws, max(1024, 64 * -(-count // (512 * runner.threads))))
-        starts = range(0, count, size)
-        pieces = (
-            (i, {name: row[first : first + size] for name, row in draws.items()}) for i, first in enumerate(starts)
-        )
+        # No statistic is merged here, so the pieces may shrink towards the end, and all workers finish together.
+        edges = [0]
+        while (left := count - edges[-1]) > 0:
+            edges.append(edges[-1] + min(self.chunk_draws, 256 * -(-left // (512 * runner.threads))))
+        spans = list(map(slice, edges, edges[1:]))
+        pieces = enumerate({name: row[span] for name, row in draws.items()} for span in spans)
         runs = Runs(
             np.empty((len(self.plan.formulas), count)),
             np.empty((len(self.grid.saves), len(self.plan.series), count)),
             np.empty(count, np.int8),
         )
-        for part, first in zip(runner.map(self._piece, pieces, len(starts)), starts, strict=True):
+        for part, span in zip(runner.map(self._piece, pieces, len(spans)), spans, strict=True):
             for whole, piece in zip(runs, part, strict=True):
-                whole[..., first : first + size] = piece
+                whole[..., span] = piece
         return runs
 
     def derivatives(self, point: Arrays, names: Sequence[str], steady: Dual = ({}, {})) -> tuple[Runs, Runs]:

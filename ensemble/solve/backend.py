@@ -59,8 +59,8 @@ class Backend:
 
     def run(self, program: Program, values: Arrays, grid: Grid) -> tuple[Any, Any]:
         """The kernel's results in float64. Each value is a scalar, or an array with one element for each draw."""
-        drawn = [values[name] for name in program.inputs if np.ndim(values[name])]
-        fixed = np.array([values[name] for name in program.inputs if not np.ndim(values[name])], float)
+        drawn = [values[name] for name in program.inputs if _is_drawn(values[name])]
+        fixed = np.array([values[name] for name in program.inputs if not _is_drawn(values[name])], float)
         results, series = self._kernel(program, values)(drawn, fixed, grid, len(drawn[0]) if drawn else 1)
         return self.xp.asarray(results, float), self.xp.asarray(series, float)
 
@@ -69,11 +69,15 @@ class Backend:
         return "simd" if isinstance(self._kernel(program, values), SimdKernel) else "xla"
 
     def _kernel(self, program: Program, values: Arrays) -> Kernel:
-        drawn = tuple(name for name in program.inputs if np.ndim(values[name]))
+        drawn = tuple(name for name in program.inputs if _is_drawn(values[name]))
         with _compiling:
             return compile_kernel(
                 program, drawn, self.name != "xla" and not self.on_device, self.precision, self.on_device
             )
+
+
+def _is_drawn(value: Any) -> bool:
+    return getattr(value, "ndim", 0) > 0
 
 
 @functools.lru_cache(maxsize=128)

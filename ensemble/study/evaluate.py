@@ -49,8 +49,11 @@ def evaluate(
     kept = len(series) and len(series) * len(study.time.save_times())
     remedy = "Keep fewer times or draws, or get quantiles without keeping runs from task=ensemble's over_time."
     refuse_if_too_large(source.count, kept, f"over_time: keeping {source.count:,} trajectories", remedy)
+    pilot = source.pilot()
+    if undefined := [name for name, column in pilot.items() if not np.isfinite(column).all()]:
+        raise InputError(f"draws: {listed(undefined)} holds NaN or infinity. Leave those draws out.")
     with running(study) as job:
-        evaluator = job.evaluator(source.pilot(), series)
+        evaluator = job.evaluator(pilot, series)
         runs = evaluator.in_chunks(columns, job.runner)
     if runs.status.any():
         job.count_runs(evaluator, source.names, count_failures(columns, runs.status))
@@ -75,8 +78,8 @@ def _columns(draws: Mapping[str, Any], study: Study) -> dict[str, np.ndarray]:
             columns[name] = np.asarray(draws[name], float)
         except (TypeError, ValueError):
             raise InputError(f"draws: {name} must hold numbers only.") from None
-        if columns[name].ndim > 1 or not columns[name].size or not np.isfinite(columns[name]).all():
-            raise InputError(f"draws: {name} must be a number or a flat array of finite numbers, and not empty.")
+        if columns[name].ndim > 1 or not columns[name].size:
+            raise InputError(f"draws: {name} must be a number or a flat array of numbers, and not empty.")
     if len(lengths := {len(column) for column in columns.values() if column.ndim} or {1}) > 1:
         raise InputError(f"draws: the arrays must have one length, not {listed(sorted(lengths))}.")
     first = next(iter(study.scenario.nominal))  # with nothing drawn, one run at the nominal values

@@ -62,6 +62,7 @@ class GivenDraws:
         return {name: xp.asarray(column[first : first + size]) for name, column in self.columns.items()}
 
     def pilot(self) -> Arrays:
+        """Any NaN or infinity is among them, as a column's extreme."""
         ends = [end for column in self.columns.values() for end in (column.argmin(), column.argmax())]
-        rows = np.union1d(ends, np.linspace(0, self.count - 1, 256).astype(int))
+        rows = np.union1d(ends, np.linspace(0, self.count - 1, np.clip(self.count // 512, 64, 1024)).astype(int))
         return {name: column[rows] for name, column in self.columns.items()}

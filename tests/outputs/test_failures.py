@@ -89,3 +89,9 @@ def test_too_many_trajectories_are_refused_with_the_size_and_the_alternative():
 def test_evaluate_refuses_a_distribution_that_it_would_not_draw_from():
     with pytest.raises(InputError, match="uncertain: evaluate runs the given draws only"):
         ensemble.evaluate("sir", {"beta": [0.3]}, uncertain={"gamma": [0.2, 0.3]})
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_evaluate_refuses_a_draw_that_is_not_finite(bad):
+    with pytest.raises(InputError, match="beta holds NaN or infinity"):
+        ensemble.evaluate("sir", {"beta": np.where(np.arange(5000) == 1234, bad, 0.3)})

@@ -1,5 +1,6 @@
 import logging
 import platform
+import re
 from dataclasses import dataclass
 
 import jax
@@ -185,7 +186,9 @@ def test_avx2_code_runs_and_agrees():
     target = kernel.Target(kernel.host().triple, "haswell", "+avx,+avx2,+fma")
     kernels = [kernel.SimdKernel(program, tuple(FORCED_DRAWS), "float64", on) for on in (target, None)]
     narrow, own = (run(list(FORCED_DRAWS.values()), fixed, Grid.regular(60, 0.5), 70)[0] for run in kernels)
-    assert kernels[0].lanes == 4
+    module = kernel.emitter(program, tuple(FORCED_DRAWS), np.dtype(float), target).module()
+    registers = set(re.findall(r"%([xyz])mm", target.machine().emit_assembly(llvm.parse_assembly(module))))
+    assert "y" in registers and "z" not in registers
     np.testing.assert_allclose(narrow, own, rtol=1e-10)
 
 

@@ -10,7 +10,9 @@ import numpy as np
 # `contract` allows fused multiply-add and nothing else, so NaN and infinity behave as they should.
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem", "neg": "fneg"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
-_INTRINSICS = {"abs": "fabs", "min": "minimum", "max": "maximum"} | {op: op for op in ("sqrt", "floor", "rint", "fma")}
+_INTRINSICS = {"abs": "fabs", "min": "minimum", "max": "maximum", "mul_add": "fmuladd"} | {
+    op: op for op in ("sqrt", "floor", "rint", "fma")
+}
 
 
 class Assembly:
@@ -72,13 +74,14 @@ class Assembly:
         return self.let(f"getelementptr inbounds {self.scalar}, ptr {base}, i64 {index}")
 
     def load(self, address: str) -> str:
-        return self.let(f"load {self.vector}, ptr {address}, align {self.dtype.itemsize}")
+        """Volatile, so that each use reads it. LLVM would load once, run out of registers, and copy to the stack."""
+        return self.let(f"load volatile {self.vector}, ptr {address}, align {self.dtype.itemsize}")
 
     def store(self, value: str, address: str) -> None:
         self.do(f"store {self.vector} {value}, ptr {address}, align {self.dtype.itemsize}")
 
     def load_for_all_lanes(self, address: str) -> str:
-        value = self.let(f"load {self.scalar}, ptr {address}")
+        value = self.let(f"load volatile {self.scalar}, ptr {address}")
         first = self.let(f"insertelement {self.vector} poison, {self.scalar} {value}, i32 0")
         return self.let(
             f"shufflevector {self.vector} {first}, {self.vector} poison, <{self.lanes} x i32> zeroinitializer"

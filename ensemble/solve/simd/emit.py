@@ -12,7 +12,7 @@ A tile's vectors are independent, so the processor overlaps their steps. Their c
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Emitter:
         self.slots = len(lowered.start) + len(self.vector_slots)
         self.tile_draws = lanes * max(2, TILE_BYTES // (self.slots * lanes * dtype.itemsize))
         self.shared_size, self.tile_size = len(self.shared_slots), self.slots * self.tile_draws
-        self.stored: set[Node] = set()  # the hoisted nodes that are in their slots by now
+        self.stored: set[Scalar] = set()  # the hoisted nodes that are in their slots by now
         self.times = self.draw = self.own = ""  # where the loops have got to
 
     def module(self) -> str:
@@ -144,7 +144,7 @@ class Emitter:
                 return ()
             return (node.args[0], *node.args[len(node.args) // 2 + 1 :]) if node.op == "guard" else node.args
 
-        for node in reachable(roots, needs):
+        for node in _eagerly(reachable(roots, needs), needs):
             if node in known or self._is_in_memory(node):
                 continue
             if node.op == "guard":
@@ -175,15 +175,36 @@ class Emitter:
         code = self.code
         if isinstance(value, bool):
             return f"splat (i1 {str(value).lower()})"
+        if value in self.stored and value in self.shared_slots:
+            return code.load_for_all_lanes(code.address("%shared", self.shared_slots[value]))
         if not isinstance(value, Node):
             return code.constant(value)
         if value in known:
             return known[value]
-        if value in self.stored and value in self.shared_slots:
-            return code.load_for_all_lanes(code.address("%shared", self.shared_slots[value]))
         if value in self.stored:
             return code.load(self._own_slot(self.vector_slots[value]))
         array, index = value.label
         if array in ("fixed", "time"):
             return code.load_for_all_lanes(code.address("%fixed" if array == "fixed" else self.times, index))
         return code.load(self._own_slot(index) if array == "carry" else self._element("%drawn", index))
+
+
+def _eagerly(nodes: list[Node], needs: Callable[[Node], Sequence[Scalar]]) -> list[Node]:
+    """The nodes reordered so that a value's last user follows as soon as it can, which frees its register."""
+    users: dict[Node, list[Node]] = {node: [] for node in nodes}
+    waiting = {node: {arg for arg in needs(node) if isinstance(arg, Node) and needs(arg)} for node in nodes}
+    for node in nodes:
+        for arg in waiting[node]:
+            users[arg].append(node)
+    done: dict[Node, None] = {}
+    for node in nodes:
+        ready = [node]
+        while ready:
+            if (current := ready.pop()) in done:
+                continue
+            done[current] = None
+            for user in users[current]:
+                waiting[user].discard(current)
+            if len(users[current]) <= 3:  # chasing the many users of a shared value would hold more, not fewer
+                ready += [user for user in users[current] if not waiting[user] and user.op != "guard"]
+    return list(done)

@@ -15,6 +15,7 @@ from ensemble.solve.simd.lowering import lower
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ARRAYS), ctypes.c_int64, ctypes.c_int64)
 _CACHE_LINE = 64
+_MOST_CARRIED_IN_PAIRS = 20
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,12 @@ def host() -> Target:
 
 
 def emitter(program: Program, drawn: tuple[str, ...], dtype: np.dtype, target: Target) -> Emitter:
-    lanes = target.vector_bytes // dtype.itemsize
-    return Emitter(lower(program, drawn, dtype), dtype, lanes, x86=target.triple.startswith("x86"))
+    lowered = lower(program, drawn, dtype)
+    # In a small model each operation waits for the one before, so a second register's worth of draws comes free.
+    registers = 2 if len(lowered.start) <= _MOST_CARRIED_IN_PAIRS else 1
+    return Emitter(
+        lowered, dtype, registers * target.vector_bytes // dtype.itemsize, x86=target.triple.startswith("x86")
+    )
 
 
 class SimdKernel:

@@ -1,5 +1,6 @@
 """A program as four scalar graphs, in which every node knows how often it changes."""
 
+import math
 from dataclasses import dataclass
 
 import jax
@@ -26,8 +27,11 @@ class Lowered:
     observe: list[Scalar]
     finish: list[Scalar]
 
-    def hoisted(self) -> dict[int, list[Node]]:
-        """What the inner loop reads but need not compute, by its flags: 0 (once a call), DRAW or STEP."""
+    def hoisted(self) -> dict[int, list[Scalar]]:
+        """What the inner loop reads but need not compute, by its flags: 0 (once a call), DRAW or STEP.
+
+        Constants are among them. LLVM would widen each into a vector on the stack, where they crowd the cache.
+        """
 
         def is_hoisted(node: Node) -> bool:
             return node.varies in (0, DRAW, STEP) and node.op not in (*BOOLEAN, "guard")
@@ -35,9 +39,13 @@ class Lowered:
         nodes = reachable(
             [*self.advance, self.again, *self.observe], lambda node: () if is_hoisted(node) else node.args
         )
-        return {
-            flags: [node for node in nodes if is_hoisted(node) and node.varies == flags] for flags in (0, DRAW, STEP)
-        }
+        found: dict[int, list[Scalar]] = {0: [], DRAW: [], STEP: []}
+        for node in nodes:
+            if is_hoisted(node):
+                found[node.varies].append(node)
+            else:
+                found[0] += [arg for arg in node.args if isinstance(arg, float) and 0 < abs(arg) < math.inf]
+        return {flags: list(dict.fromkeys(values)) for flags, values in found.items()}
 
 
 def lower(program: Program, drawn: tuple[str, ...], dtype: np.dtype) -> Lowered:

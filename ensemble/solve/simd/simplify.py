@@ -9,6 +9,8 @@ from typing import Any
 
 from ensemble.model.graph import Node, Scalar, apply, reachable, rebuild, varies_with, with_args
 
+_LONGEST_CHAIN = 8  # each link waits for the last, so a longer sum runs as several chains
+
 Sum = dict[Scalar, Scalar]  # each term that moves, or 1.0, with its coefficient that does not
 
 
@@ -60,10 +62,17 @@ def _added(left: Sum, right: Sum) -> Sum:
 
 
 def _written_out(total: Sum) -> Scalar:
-    """A chain of fused multiply-adds, which starts with what needs no multiplication."""
+    """A chain of fused multiply-adds. The terms that are ready last come last, so that the rest need not wait."""
     if list(total) == [1.0]:
         return total[1.0]  # untouched, since it may be a truth value
+    if len(total) > _LONGEST_CHAIN:
+        terms = list(total.items())
+        return apply("add", _written_out(dict(terms[::2])), _written_out(dict(terms[1::2])))
     result: Scalar = 0.0
-    for term in sorted(total, key=lambda term: (term != 1.0, total[term] not in (1.0, -1.0))):
-        result = apply("add", result, apply("mul", total[term], term))
+    # A term with no coefficient may come a little early, since it saves the multiplication that starts the chain.
+    for term in sorted(total, key=lambda term: getattr(term, "depth", 0) - 2.5 * (total[term] in (1.0, -1.0))):
+        if term == 1.0 or result == 0.0 or total[term] in (1.0, -1.0, 0.0):
+            result = apply("add", result, apply("mul", total[term], term))
+        else:  # said outright, since LLVM does not fuse a product that two sums share
+            result = apply("mul_add", total[term], term, result)
     return result
