@@ -225,7 +225,7 @@ def relative_changes(
     relative = dict(zip(names, np.diag(list(steps.values())), strict=True))
     point, directions = push_forward(start, dict.fromkeys(names, 0.0), relative)
     values = {name: value[0] for name, value in point.items()}
-    found = []
+    found: list[float] = []
     for first in range(0, len(names), _DIRECTIONS_AT_ONCE):
         tangents = {name: tangent[first : first + _DIRECTIONS_AT_ONCE] for name, tangent in directions.items()}
         (_, moved), _ = run_tangents(backend, settling, values, tangents, ONE_STEP)

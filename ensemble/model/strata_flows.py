@@ -46,7 +46,7 @@ class GroupFlows:
         direct, scaled = (self._rates(t, states, params) for states in (people, whole))
         flows, mixed = {}, dict(self.mixed)
         for name, flow in structure(self.plain).flows.items():
-            if name in mixed:
+            if name in mixed and flow.source:
                 # A term with contacts is proportional to its source, for which w cancels.
                 scope = {"t": t} | params | whole
                 at_risk = scope | {flow.source: (1.0 - empty) * people[flow.source]}

@@ -8,17 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from ensemble.errors import RunError
 from ensemble.model.dynamics import Arrays
-from ensemble.model.tracing import UnsupportedError
+from ensemble.solve import xla_cpu
 from ensemble.solve.program import Grid, Program
-from ensemble.solve.simd.lowering import lower
 
 log = logging.getLogger(__name__)
 
-CPU_TILE = 256  # its arrays stay in a core's own cache
+CPU_DRAWS = 64  # with larger arrays XLA hands each small kernel to its thread pool, which costs more than the work
 MOST_DRAWS_ON_DEVICE = 2**17
 GPU_UNROLL = 4  # each turn of a loop on a GPU costs a kernel launch
 
@@ -80,37 +78,6 @@ def batched(program: Program, drawn: tuple[str, ...], unroll: int) -> Callable[.
     return jax.vmap(one, in_axes=(1, None, None, None), out_axes=-1)
 
 
-def _tuned_for_cpu(function: Callable[..., Any]) -> Any:
-    """The whole loop as one kernel with wide vectors. Left alone, XLA passes each step's pieces between threads."""
-
-    def whole(*args: Any) -> Any:
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return jax.jit(function)(*args)
-
-    compiled = jax.jit(whole, compiler_options={"xla_cpu_prefer_vector_width": 512})
-
-    def call(*args: Any) -> Any:
-        nonlocal compiled
-        try:
-            return compiled(*args)
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" in str(error):
-                raise
-        compiled = jax.jit(function)  # XLA gave some part to a library or to threads, which one kernel cannot
-        return compiled(*args)
-
-    return call
-
-
-def _is_plain(program: Program) -> bool:
-    """Whether it keeps to the primitives that are tested with that tuning. With it JAX 0.10 gets arctan wrong."""
-    try:
-        lower(program, (), np.dtype(np.float64))
-    except UnsupportedError:
-        return False
-    return True
-
-
 class XlaKernel:
     """Runs on JAX's default device. With `on_device`, draws and results are JAX arrays that stay there."""
 
@@ -123,12 +90,10 @@ class XlaKernel:
             self.observed = len(jax.eval_shape(program.observe, values, carry, 0.0))
         self.carried = sum(leaf.size for leaf in jax.tree.leaves(carry))
         function = batched(program, drawn, 1 if on_cpu else GPU_UNROLL)
-        many_scalars = 1 < self.carried == len(jax.tree.leaves(carry))
-        tuned = on_cpu and not on_device and drawn and many_scalars and not self.observed and _is_plain(program)
-        self.compiled = _tuned_for_cpu(function) if tuned else jax.jit(function)
-        self.most = 1 if not drawn else MOST_DRAWS_ON_DEVICE
-        if on_cpu:
-            self.most = min(self.most, CPU_TILE)
+        self.compiled: Callable[..., Any] = jax.jit(lambda rows, live, *shared: function(rows, *shared))
+        self.most = 1 if not drawn else CPU_DRAWS if on_cpu else MOST_DRAWS_ON_DEVICE
+        if on_cpu and drawn and not on_device and not self.observed and xla_cpu.suits(program, carry):
+            self.compiled, self.most = xla_cpu.tuned(function, self.compiled), xla_cpu.DRAWS
 
     def __call__(self, drawn: Sequence[Any], fixed: np.ndarray, grid: Grid, count: int) -> tuple[Any, Any]:
         edges, bounds = pack(grid)
@@ -157,7 +122,7 @@ class XlaKernel:
         rows = xp.pad(rows, ((0, 0), (0, -count % lanes)), "edge")
         with jax.enable_x64(self.dtype == np.float64):
             shared = jax.device_put(shared)
-            parts = [self.compiled(rows[:, first : first + lanes], *shared) for first in range(0, count, lanes)]
+            parts = [self.compiled(rows[:, at : at + lanes], count - at, *shared) for at in range(0, count, lanes)]
         # Waiting here brings an allocation's failure to light while the draws can still be sent again.
         results, series = (xp.concatenate(part, axis=-1) for part in zip(*jax.block_until_ready(parts), strict=True))
         return results[:, :count], series[: len(grid.saves), :, :count]

@@ -44,7 +44,7 @@ def test_chunks_are_drawn_run_and_reduced_on_every_device(task, sent, monkeypatc
     keys["uncertain"] = {"beta": {"dist": "lognormal", "median": 0.3, "sigma": 0.1}, "gamma": [0.05, 0.1]}
     on_host = getattr(ensemble, task)(**STUDY, **keys)
     monkeypatch.setattr(backend, "has_accelerator", lambda: True)
-    monkeypatch.setattr(xla, "CPU_TILE", 2**15)
+    monkeypatch.setattr(xla, "CPU_DRAWS", 2**15)
     on_device = getattr(ensemble, task)(**STUDY, **keys)
     assert on_device.summary["backend"] == "xla"
     assert {(device, resident) for device, _, resident in sent} == {(device, True) for device in jax.devices()}
