@@ -2,22 +2,39 @@
 
 import contextlib
 import functools
+import itertools
 import logging
 import pickle
 import re
 import site
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import jax
 
 from ensemble.errors import InputError, RunError, import_extra, shortened
+from ensemble.solve.runner import in_order
 
 CONNECT_SECONDS = 5
 WORKER_WAIT_SECONDS = 30
+TASK_SECONDS, TASK_BYTES = 1.0, 2**21  # the most work in a task of several items, and the most that it returns
+_TASKS_AHEAD = 4  # for each thread
 _LOOPBACK = "127.0.0.1"
+
+
+class _Reply(NamedTuple):
+    worker: str
+    results: list[Any]
+    seconds: float
+
+    def next_size(self) -> int:
+        """How many such items a task should take."""
+        each = sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(self.results[0]))
+        return int(min(TASK_SECONDS * len(self.results) / max(self.seconds, 1e-6), TASK_BYTES / max(each, 8)))
 
 
 class Cluster(contextlib.ExitStack):
@@ -51,10 +68,23 @@ class Cluster(contextlib.ExitStack):
     def threads(self) -> int:
         return sum(self.client.nthreads().values())
 
-    def submitter(self, work: Callable[[Any], Any]) -> Callable[[Any], "_Pending"]:
+    def map(self, work: Callable[[Any], Any], items: Iterable[Any], count: int) -> Generator[Any, None, None]:
+        """Dask spends milliseconds on a task, so one takes as many items as the last says will be worth that."""
         # As a task's result, and unlike scattered data, the work can be made again when a worker dies.
         sent = self.client.submit(bytes, _pickled(work), pure=False)
-        return lambda item: _Pending(self, self.client.submit(_perform, sent, item, pure=False))
+        items, most_ahead, size = iter(items), _TASKS_AHEAD * self.threads, 1
+
+        def tasks(left: int) -> Iterator[_Pending]:
+            # They shrink towards the end, so that all workers finish together.
+            while batch := list(itertools.islice(items, max(1, min(size, left // most_ahead)))):
+                left -= len(batch)
+                yield _Pending(self, self.client.submit(_perform, sent, batch, pure=False))
+
+        with contextlib.closing(in_order(tasks(count), most_ahead)) as replies:
+            for reply in replies:
+                self.workers_used.add(reply.worker)
+                size = reply.next_size()
+                yield from reply.results
 
     def _start_local(self) -> str:
         local = self.dask.LocalCluster(
@@ -76,11 +106,11 @@ class _Pending:
     def cancel(self) -> None:
         self.future.release()
 
-    def result(self) -> Any:
+    def result(self) -> _Reply:
         last_seen = time.monotonic()
         while time.monotonic() - last_seen < WORKER_WAIT_SECONDS:
             try:
-                worker, result = self.future.result(timeout=CONNECT_SECONDS)
+                return self.future.result(timeout=CONNECT_SECONDS)
             except TimeoutError:
                 with contextlib.suppress(OSError, RuntimeError):
                     last_seen = time.monotonic() if self.cluster.client.nthreads() else last_seen
@@ -90,9 +120,6 @@ class _Pending:
                 ) from None
             except (CancelledError, OSError, self.cluster.dask.KilledWorker) as error:
                 raise RunError(f"cluster: a chunk was lost ({type(error).__name__}). Rerun with resume=true.") from None
-            else:
-                self.cluster.workers_used.add(worker)
-                return result
         raise RunError("cluster: no worker is left. Start some, and rerun with resume=true.")
 
 
@@ -114,13 +141,13 @@ def _pickled(work: Any) -> bytes:
 @functools.lru_cache(maxsize=4)
 def _unpickled(work: bytes) -> Callable[[Any], Any]:
     """Kept, so that the model's function stays the same object and its compiled code is found again."""
-    import jax
-
     with jax.enable_x64(True):
         return pickle.loads(work)
 
 
-def _perform(work: bytes, item: Any) -> tuple[str, Any]:
+def _perform(work: bytes, items: list[Any]) -> _Reply:
     from distributed import get_worker
 
-    return get_worker().address, _unpickled(work)(item)
+    started = time.perf_counter()
+    results = [_unpickled(work)(item) for item in items]
+    return _Reply(get_worker().address, results, time.perf_counter() - started)

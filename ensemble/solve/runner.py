@@ -6,8 +6,8 @@ So threads, devices, a cluster and resuming all give the same numbers.
 import collections
 import itertools
 import os
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -44,8 +44,8 @@ class Remote(Protocol):
     @property
     def threads(self) -> int: ...
 
-    def submitter(self, work: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """Send `work` once. The function returned starts it on an item, and gives something like a Future."""
+    def map(self, work: Callable[[Any], Any], items: Iterable[Any], count: int) -> Generator[Any, None, None]:
+        """`work(item)` for each of the `count` items, in order."""
 
 
 def available_cores() -> int:
@@ -64,6 +64,19 @@ def merge(total: Tally, part: Tally) -> Tally:
     return total | part | shared
 
 
+def in_order(futures: Iterator[Any], most_ahead: int) -> Generator[Any, None, None]:
+    """The results of futures that start as they are asked for. Only a few are ahead, so memory stays flat."""
+    ahead = collections.deque(itertools.islice(futures, most_ahead))
+    try:
+        while ahead:
+            result = ahead.popleft().result()
+            ahead.extend(itertools.islice(futures, 1))
+            yield result
+    finally:
+        for future in ahead:
+            future.cancel()
+
+
 @dataclass(frozen=True)
 class Runner:
     workers: int = 0  # 0: one for each core
@@ -78,21 +91,11 @@ class Runner:
     def map(
         self, work: Callable[[Any], Any], items: Iterable[Any], total: int, done: int = 0
     ) -> Generator[Any, None, None]:
-        """`work(item)` for each item, in order. Only a few are ahead at any time, so memory stays flat."""
-        pool = ThreadPoolExecutor(self.threads)
-        submit = self.remote.submitter(work) if self.remote else lambda item: pool.submit(work, item)
-        items, ahead = iter(items), collections.deque[Future[Any]]()
-        try:
-            ahead.extend(map(submit, itertools.islice(items, (4 if self.remote else 2) * self.threads)))
-            while ahead:
-                result = ahead.popleft().result()
-                ahead.extend(map(submit, itertools.islice(items, 1)))
+        """`work(item)` for each item, in order. `done` of the `total` came before these items."""
+        with closing(self.remote.map(work, items, total - done) if self.remote else self._map(work, items)) as results:
+            for result in results:
                 self.progress(done := done + 1, total)
                 yield result
-        finally:
-            for future in ahead:
-                future.cancel()
-            pool.shutdown()
 
     def fold(
         self, work: Callable[[int], Tally], chunks: int, until: Callable[[int, Tally], bool] = lambda done, total: False
@@ -113,3 +116,7 @@ class Runner:
                 self.store.save(*state, now=True)
             raise
         return state[1]
+
+    def _map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any, None, None]:
+        with ThreadPoolExecutor(self.threads) as pool:
+            yield from in_order((pool.submit(work, item) for item in items), 2 * self.threads)

@@ -17,6 +17,7 @@ from ensemble.solve.program import Grid, Program
 log = logging.getLogger(__name__)
 
 CPU_DRAWS = 64  # with larger arrays XLA hands each small kernel to its thread pool, which costs more than the work
+LARGE_CARRY, LARGE_CPU_DRAWS = 256, 16  # a large model is as fast on fewer, and wastes less on padding
 MOST_DRAWS_ON_DEVICE = 2**17
 GPU_UNROLL = 4  # each turn of a loop on a GPU costs a kernel launch
 
@@ -91,7 +92,8 @@ class XlaKernel:
         self.carried = sum(leaf.size for leaf in jax.tree.leaves(carry))
         function = batched(program, drawn, 1 if on_cpu else GPU_UNROLL)
         self.compiled: Callable[..., Any] = jax.jit(lambda rows, live, *shared: function(rows, *shared))
-        self.most = 1 if not drawn else CPU_DRAWS if on_cpu else MOST_DRAWS_ON_DEVICE
+        cpu_draws = LARGE_CPU_DRAWS if self.carried > LARGE_CARRY else CPU_DRAWS
+        self.most = 1 if not drawn else cpu_draws if on_cpu else MOST_DRAWS_ON_DEVICE
         if on_cpu and drawn and not on_device and not self.observed and xla_cpu.suits(program, carry):
             self.compiled, self.most = xla_cpu.tuned(function, self.compiled), xla_cpu.DRAWS
 

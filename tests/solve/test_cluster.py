@@ -85,7 +85,7 @@ def test_workers_without_the_model_agree_with_one_process_though_one_is_killed(c
 
 def test_a_local_cluster_listens_on_loopback_alone():
     with Cluster("local", 2) as cluster:
-        assert cluster.submitter(abs)(-3).result() == 3
+        assert list(cluster.map(abs, range(0, -500, -1), 500)) == list(range(500))  # in order, many to a task
         processes = [psutil.Process(os.getpid()), *psutil.Process().children(recursive=True)]
         listening = {
             link.laddr.ip for process in processes for link in process.net_connections() if link.status == "LISTEN"

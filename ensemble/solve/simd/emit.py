@@ -18,13 +18,14 @@ import numpy as np
 
 from ensemble.model.graph import Node, Scalar, reachable
 from ensemble.solve.simd.assembly import Assembly
-from ensemble.solve.simd.lowering import DRAW, STEP, Lowered
+from ensemble.solve.simd.lowering import CARRY, DRAW, STEP, Lowered
 
 ARRAYS = ("drawn", "fixed", "edges", "rows", "results", "series", "shared", "tile")
 TILE_BYTES = 24 * 1024
+SMALL_CARRY = 20
 _FLUSH_DENORMALS = 0x8040  # x86 takes a hundred times longer over them, and a compartment that dies out meets many
 
-Known = dict[Node, str]
+Known = dict[Scalar, str]
 
 
 class Emitter:
@@ -41,6 +42,9 @@ class Emitter:
         self.slots = len(lowered.start) + len(self.vector_slots)
         self.tile_draws = lanes * max(2, TILE_BYTES // (self.slots * lanes * dtype.itemsize))
         self.shared_size, self.tile_size = len(self.shared_slots), self.slots * self.tile_draws
+        # Reading a value at each use spares a register, but costs a load. Small models are shorter of loads.
+        self.small = len(lowered.start) <= SMALL_CARRY
+        self.held = (STEP, CARRY) if self.small else (STEP,)
         self.stored: set[Scalar] = set()  # the hoisted nodes that are in their slots by now
         self.times = self.draw = self.own = ""  # where the loops have got to
 
@@ -144,7 +148,8 @@ class Emitter:
                 return ()
             return (node.args[0], *node.args[len(node.args) // 2 + 1 :]) if node.op == "guard" else node.args
 
-        for node in _eagerly(reachable(roots, needs), needs):
+        nodes = reachable(roots, needs)
+        for node in nodes if self.small else _eagerly(nodes, needs):
             if node in known or self._is_in_memory(node):
                 continue
             if node.op == "guard":
@@ -172,15 +177,21 @@ class Emitter:
         return node.op == "input" or node in self.stored
 
     def _value(self, value: Scalar, known: Known) -> str:
-        code = self.code
         if isinstance(value, bool):
             return f"splat (i1 {str(value).lower()})"
+        if value in known:
+            return known[value]
+        read = self._read(value)
+        if isinstance(value, Node) and value.varies in self.held:
+            known[value] = read
+        return read
+
+    def _read(self, value: Node | float) -> str:
+        code = self.code
         if value in self.stored and value in self.shared_slots:
             return code.load_for_all_lanes(code.address("%shared", self.shared_slots[value]))
         if not isinstance(value, Node):
             return code.constant(value)
-        if value in known:
-            return known[value]
         if value in self.stored:
             return code.load(self._own_slot(self.vector_slots[value]))
         array, index = value.label

@@ -15,7 +15,7 @@ from ensemble.solve.simd.lowering import lower
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ARRAYS), ctypes.c_int64, ctypes.c_int64)
 _CACHE_LINE = 64
-_MOST_CARRIED_IN_PAIRS = 20
+_ENOUGH_PARALLELISM = 4
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ def host() -> Target:
 
 def emitter(program: Program, drawn: tuple[str, ...], dtype: np.dtype, target: Target) -> Emitter:
     lowered = lower(program, drawn, dtype)
-    # In a small model each operation waits for the one before, so a second register's worth of draws comes free.
-    registers = 2 if len(lowered.start) <= _MOST_CARRIED_IN_PAIRS else 1
+    # Where most operations wait for the one before, a second register's worth of draws comes free.
+    registers = 2 if lowered.parallelism() < _ENOUGH_PARALLELISM else 1
     return Emitter(
         lowered, dtype, registers * target.vector_bytes // dtype.itemsize, x86=target.triple.startswith("x86")
     )

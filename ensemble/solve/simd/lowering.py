@@ -1,6 +1,7 @@
 """A program as four scalar graphs, in which every node knows how often it changes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
@@ -32,20 +33,32 @@ class Lowered:
 
         Constants are among them. LLVM would widen each into a vector on the stack, where they crowd the cache.
         """
-
-        def is_hoisted(node: Node) -> bool:
-            return node.varies in (0, DRAW, STEP) and node.op not in (*BOOLEAN, "guard")
-
         nodes = reachable(
-            [*self.advance, self.again, *self.observe], lambda node: () if is_hoisted(node) else node.args
+            [*self.advance, self.again, *self.observe], lambda node: () if _is_hoisted(node) else node.args
         )
         found: dict[int, list[Scalar]] = {0: [], DRAW: [], STEP: []}
         for node in nodes:
-            if is_hoisted(node):
+            if _is_hoisted(node):
                 found[node.varies].append(node)
             else:
                 found[0] += [arg for arg in node.args if isinstance(arg, float) and 0 < abs(arg) < math.inf]
         return {flags: list(dict.fromkeys(values)) for flags, values in found.items()}
+
+    def parallelism(self) -> float:
+        """The operations of an ordinary step, over the longest chain among them."""
+
+        def needs(node: Node) -> Sequence[Scalar]:
+            return () if _is_hoisted(node) else node.args[:1] if node.op == "guard" else node.args
+
+        depths: dict[Scalar, int] = {}
+        for node in reachable(self.advance, needs):
+            if args := needs(node):
+                depths[node] = 1 + max(depths.get(arg, 0) for arg in args)
+        return len(depths) / max(depths.values(), default=1)
+
+
+def _is_hoisted(node: Node) -> bool:
+    return node.varies in (0, DRAW, STEP) and node.op not in (*BOOLEAN, "guard")
 
 
 def lower(program: Program, drawn: tuple[str, ...], dtype: np.dtype) -> Lowered:

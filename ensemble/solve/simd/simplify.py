@@ -32,6 +32,8 @@ def simplify(roots: list[Scalar], step: int, carry: int) -> list[Scalar]:
         elif node.op == "neg":
             total = _negated(args[0])
         elif node.op in ("mul", "div"):
+            if varies_with(node.args[0]) == step and uses[node.args[1]] > 1:
+                args[1] = {_written_out(args[1]): 1.0}  # a slope, which the step's sum needs whole in any case
             (left, a), (right, b) = _as_product(args[0]), _as_product(args[1])
             shared = node.op == "div" and divisors[node.args[1]] > 1  # then one slow division serves them all
             term = apply("mul", left, apply("div", 1.0, right)) if shared else apply(node.op, left, right)
