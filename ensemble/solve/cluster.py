@@ -87,6 +87,10 @@ class Cluster(contextlib.ExitStack):
                 yield from reply.results
 
     def _start_local(self) -> str:
+        import dask
+
+        # By default workers hand each freed array back to the system, and pay for fresh pages in every chunk.
+        self.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}))
         local = self.dask.LocalCluster(
             n_workers=self.local_workers,
             threads_per_worker=1,
