@@ -10,6 +10,7 @@ from ensemble.model.graph import OPERATIONS, Node, Scalar, reachable, rebuild
 from ensemble.model.tracing import UnsupportedError
 
 ARITHMETIC = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"}
+ARITHMETIC["mul_add"] = "{} * {} + {}"
 COMPARISONS = {"lt": "{} < {}", "le": "{} <= {}", "eq": "{} == {}", "ne": "{} != {}"}
 FUNCTIONS = ("sqrt", "sin", "cos", "tanh", "exp", "expm1", "log", "log1p")
 PYTHON = {

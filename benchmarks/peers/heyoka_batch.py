@@ -22,6 +22,7 @@ from ensemble.solve.runner import available_cores
 # The tolerance acts only through the method's order, so these are one for each order.
 _TOLERANCES = [float(f"{1.5 * math.exp(2 - 2 * order):.1e}") for order in range(4, 21)]
 _OPERATIONS = {
+    "mul_add": lambda a, b, c: a * b + c,
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
     **{name: getattr(heyoka, name) for name in FUNCTIONS if hasattr(heyoka, name)},
     "div": operator.truediv,

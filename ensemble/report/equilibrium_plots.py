@@ -36,10 +36,13 @@ def eigenvalues(figure: Figure, spectra: Mapping[str, np.ndarray]) -> None:
 
 def _spread(axis: Axis, parts: np.ndarray) -> None:
     """Slow modes decide stability, so where rates differ by orders the scale keeps them apart from 0."""
+    from matplotlib.ticker import MaxNLocator
+
     sizes, name = np.abs(parts[parts != 0]), "x" if axis is axis.axes.xaxis else "y"
     if not sizes.size or sizes.max() < 50 * sizes.min():
         reach = sizes.max() if sizes.size else 1.0
         limits = parts.min(initial=0) - 0.2 * reach, parts.max(initial=0) + 0.2 * reach
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     else:
         first, last = np.floor(np.log10(sizes.min())), np.ceil(np.log10(sizes.max()))
         stride = np.ceil((last - first) / 3)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_BARS = 40
+MOST_LABELLED = 4  # rows of a heat map whose cells have room for their values
 
 
 def largest(sizes: np.ndarray, most: int = MOST_BARS) -> np.ndarray:
@@ -60,7 +61,7 @@ def tornado_panel(axes: Axes, names: Sequence[str], values: np.ndarray, order: n
         bars, [f"{value:+.3f}" if abs(value) >= 5e-4 else "0" for value in values[order]], padding=3, fontsize=8
     )
     name_rows(axes, names, order)
-    reach = 1.3 * (np.nanmax(np.abs(values), initial=0) or 1)
+    reach = 1.45 * (np.nanmax(np.abs(values), initial=0) or 1)
     axes.set_xlim(-reach, reach)
 
 
@@ -84,7 +85,12 @@ def local_and_global(
 
 
 def heat_panel(axes: Axes, names: Sequence[str], values: np.ndarray, meaning: str) -> None:
-    image = axes.imshow(values)
+    low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
+    image = axes.imshow(values, vmin=low, vmax=high)
+    for (row, column), value in np.ndenumerate(values if len(names) <= MOST_LABELLED else np.empty((0, 0))):
+        if np.isfinite(value):
+            colour = "black" if value > low + 0.6 * (high - low) else "white"
+            axes.text(column, row, f"{value:.3g}", ha="center", va="center", color=colour, fontsize=8)
     step = -(-len(names) // MOST_BARS)
     ticks, texts = range(0, len(names), step), [label(name) for name in names[::step]]
     axes.set_xticks(ticks, texts, rotation=90 if len(names) > 4 else 0, fontsize=10 if len(names) <= 16 else 7)

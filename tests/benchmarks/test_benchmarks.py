@@ -44,7 +44,7 @@ def test_a_peer_gives_the_closed_form_at_about_our_error(chain, name):
     standings = chain.run([name])
     if name in standings.skipped and any(word in standings.skipped[name] for word in ("installed", "compiler")):
         pytest.skip(standings.skipped[name])
-    assert not standings.failed
+    assert not standings.failed and not standings.skipped
     entry = standings.entries[name]
     assert max(entry.errors) <= 2 * max(standings.entries[OURS].errors)
     draws = chain.pool[:, :37]  # not a whole batch
