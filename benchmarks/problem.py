@@ -13,7 +13,8 @@ import numpy as np
 from benchmarks.source import compiled, function
 from benchmarks.workloads import Workload
 from ensemble.model.graph import Graph, Node, Scalar, reachable
-from ensemble.model.structure import PARAM, STATE, TIME, model_switches
+from ensemble.model.structure import PARAM, STATE, TIME
+from ensemble.model.switches import model_switches
 from ensemble.model.tracing import UnsupportedError, trace
 from ensemble.solve.simd.simplify import simplify
 from ensemble.study.api import read_keys

@@ -17,6 +17,7 @@ Arrays = dict[str, Any]
 
 # Derivatives in an empty infected state are taken this far above 0, on the right side of a guard such as max(I, 0).
 TRACE_OF_INFECTION = 1e-60
+NEVER = 1e30  # later than any run, but finite
 
 
 class Flow(NamedTuple):
@@ -37,6 +38,7 @@ class Event:
 
     time: Expression
     assignments: tuple[tuple[str, Expression], ...]
+    place: str  # in the model's file, for messages
 
 
 class Values:

@@ -11,7 +11,7 @@ from ensemble.model.dynamics import Event, Flow
 from ensemble.model.expression import Expression, Name, Number, call, names, rewrite
 from ensemble.model.model import Model
 from ensemble.model.sbml_defaults import with_defaults
-from ensemble.model.sbml_events import firing_time, refuse_races
+from ensemble.model.sbml_events import firing_time
 from ensemble.model.sbml_file import read_document, unsupported
 from ensemble.model.sbml_math import ONE, ZERO, Translator, chain, quotient
 from ensemble.model.sbml_reactions import Gain, Reaction, Reactions, directions, flows
@@ -90,7 +90,6 @@ class _Reader:
 
     def model(self, file_name: str) -> Model:
         values, formulas = self.starting_values(), self.formulas()
-        events = {_place(event): self.event(event, jump) for event, jump in self.jumps}
         plain: dict[str, Any] = {n: tree.value if isinstance(tree, Number) else tree for n, tree in values.items()}
         model = Model(
             formulas,
@@ -98,14 +97,13 @@ class _Reader:
             {name: value for name, value in plain.items() if name not in self.states},
             {state: plain[state] for state in self.states},
             let=self.let,
-            events=tuple(events.values()),
+            events=tuple(self.event(event, jump) for event, jump in self.jumps),
             source=f"SBML: {self.sbml.getName() or self.sbml.getId() or file_name}",
             meanings={name: meaning for name, meaning in self.meanings.items() if name in values},
             notes=tuple(self.notes),
         )
-        scenario = Scenario.of(model)
-        refuse_races(events, self.let, scenario.nominal)
-        return with_defaults(scenario, formulas, [self.names[c.getId()] for c in self.sbml.getListOfCompartments()])
+        compartments = [self.names[compartment.getId()] for compartment in self.sbml.getListOfCompartments()]
+        return with_defaults(Scenario.of(model), formulas, compartments)
 
     def fresh(self, name: str) -> str:
         """The name, with underscores added until it is nobody else's."""
@@ -231,7 +229,9 @@ class _Reader:
                     raise unsupported(place, feature, "Use hasOnlySubstanceUnits.")
                 kept[name] = call("/", call("*", Name(name), size), jump[size.name])  # the amount stays
         clocks = [name for name, tree in self.let.items() if tree == Name("t")]
-        return Event(firing_time(event, place, self.translate, self.moving, clocks), tuple((jump | kept).items()))
+        return Event(
+            firing_time(event, place, self.translate, self.moving, clocks), tuple((jump | kept).items()), place
+        )
 
 
 def _refuse_repeats(ids: list[str], fault: str) -> None:

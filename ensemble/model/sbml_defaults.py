@@ -5,11 +5,10 @@ import math
 from collections.abc import Collection, Mapping
 
 from ensemble.model.definitions import needed
-from ensemble.model.dynamics import Flow
+from ensemble.model.dynamics import NEVER, Flow
 from ensemble.model.expression import Expression, Name, call, evaluate, names, walk
 from ensemble.model.from_yaml import Formulas
 from ensemble.model.model import Model
-from ensemble.model.sbml_events import NEVER
 from ensemble.model.sbml_math import ONE, ZERO, operands_of
 from ensemble.model.scenario import Scenario
 

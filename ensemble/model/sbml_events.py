@@ -1,18 +1,17 @@
 """When an SBML event fires: the moment at which its trigger turns true, as an expression of parameters."""
 
 import functools
-import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
-from ensemble.errors import InputError, listed
-from ensemble.model.definitions import needed
-from ensemble.model.dynamics import Event
+from ensemble.errors import listed
+from ensemble.model.dynamics import NEVER
 from ensemble.model.expression import Call, Expression, Name, Number, call, evaluate, names, rewrite
 from ensemble.model.sbml_file import unsupported
 from ensemble.model.sbml_math import ZERO, Translator, chain, operands_of
+from ensemble.model.switches import at_time_zero, slope_in_time
 
-NEVER = 1e30
+_OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 _TIME = Name("t")
 
@@ -41,7 +40,7 @@ def firing_time(
         elif not sign:
             conditions.append(limit)
     if event.getLevel() < 3 or event.getTrigger().getInitialValue():  # then a trigger that starts true never turns so
-        conditions.append(call("==", rewrite(trigger, lambda node: ZERO if node == _TIME else None), ZERO))
+        conditions.append(call("==", at_time_zero(trigger), ZERO))
     time = call("where", chain("*", *conditions), time, Number(NEVER))
     return time if names(time) else Number(float(evaluate(time, {})))
 
@@ -50,29 +49,11 @@ def _bound(test: Expression, place: str) -> tuple[str, Expression]:
     """A test as `t SIGN limit`. One that does not involve the time has no sign, and is its own limit."""
     if "t" not in names(test):
         return "", test
-    if isinstance(test, Call) and test.function in _MIRRORED:
-        left, right = test.args
-        for sign, side, limit in ((test.function, left, right), (_MIRRORED[test.function], right, left)):
-            offsets = [term for term in operands_of("+", side) if term != _TIME]
-            limit = chain("+", limit, *(call("neg", offset) for offset in offsets))
-            if len(offsets) == len(operands_of("+", side)) - 1 and "t" not in names(limit):
-                return sign, limit
+    match test:
+        case Call("==", (Call(sign, sides), Number(0))) if sign in _OPPOSITE:  # that is how `not` is spelt
+            return _bound(Call(_OPPOSITE[sign], sides), place)
+        case Call(sign, (left, right)) if sign in _MIRRORED:
+            slope = slope_in_time(gap := call("+", right, call("neg", left)))
+            if slope and not names(slope) and (rate := -float(evaluate(slope, {}))):
+                return sign if rate > 0 else _MIRRORED[sign], call("/", at_time_zero(gap), Number(rate))
     raise unsupported(place, "this form of trigger", "Compare `time` with constants, and join such tests by `and`.")
-
-
-def refuse_races(events: Mapping[str, Event], let: Mapping[str, Expression], nominal: Mapping[str, float]) -> None:
-    """SBML leaves the order of simultaneous events open, so neither may set what the other uses."""
-    times = {place: float(evaluate(event.time, nominal)) for place, event in events.items()}
-    for time, together in itertools.groupby(sorted(times, key=times.__getitem__), times.__getitem__):
-        written: set[str] = set()
-        used: set[str] = set()
-        for place in together if time < NEVER else ():
-            sets = {name for name, _ in events[place].assignments}
-            uses = sets | needed((name for _, tree in events[place].assignments for name in names(tree)), let)
-            if shared := sorted(sets & used | uses & written):
-                raise InputError(
-                    f"{place}: another event also fires at time {time:g}, and their order would matter to "
-                    f"{listed(shared)}. Merge the two."
-                )
-            written |= sets
-            used |= uses

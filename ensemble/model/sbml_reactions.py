@@ -110,6 +110,7 @@ def with_infections_marked(model: Model) -> Model:
         return model
     terms, infected = dict(model.function.terms), set(model.infected)
     doubts: dict[str, list[str]] = {"counts": [], "does not count": []}
+    drained, uneven = {flow.source for flow in terms.values() if isinstance(flow, Flow)}, []
     for name, consumed, read in model.function.gains:
         if not isinstance(flow := terms[name], Flow):
             if name in infected and flow != ZERO:
@@ -117,6 +118,8 @@ def with_infections_marked(model: Model) -> Model:
         elif flow.target in infected:
             new = bool((consumed or read) - infected)
             terms[name] = flow._replace(new_infection=new)
+            if flow.source is None and consumed & drained:
+                uneven.append(flow.target)
             if not consumed or _is_mixed(consumed, infected):
                 doubts["counts" if new else "does not count"].append(name)
         elif flow.source in infected and flow.target in read and _subtracts(flow.rate):
@@ -126,6 +129,11 @@ def with_infections_marked(model: Model) -> Model:
         for verb, doubtful in doubts.items()
         if doubtful
     ]
+    if uneven:
+        notes.append(
+            f"Reactions do not fill {listed(sorted(set(uneven)))} one for one, as between unequal compartments. The "
+            "disease-free state may then miscount the initially infected. Check it, or give `disease_free`."
+        )
     function = dataclasses.replace(model.function, terms=tuple(terms.items()))
     return dataclasses.replace(model, function=function, notes=(*model.notes, *notes))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, unknown
+from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.model.definitions import in_order, needed
-from ensemble.model.dynamics import Arrays, Dynamics
+from ensemble.model.dynamics import NEVER, Arrays, Dynamics
 from ensemble.model.expression import Expression, Number, evaluate, names
 from ensemble.model.model import Model
 from ensemble.model.parser import check_name, constant, parse
@@ -77,6 +78,7 @@ class Scenario:
             raise InputError(f"disease_free.{sick[0]}: an infected state is 0 where there is no disease. Leave it out.")
         scenario = cls(model, in_order(definitions, "params"), parameters, windows, start)
         scenario._check_nominal({name: key for name, (key, _) in texts.items()})
+        scenario._refuse_races()
         return scenario
 
     @property
@@ -122,6 +124,24 @@ class Scenario:
                     f"interventions.{index}: ends at {end:g}, before it starts at {start:g}. Swap the two."
                 )
 
+    def _refuse_races(self) -> None:
+        """The order of simultaneous events is open, so neither may set what the other uses."""
+        times = {event: float(evaluate(event.time, self.nominal)) for event in self.model.events}
+        for time, together in itertools.groupby(sorted(times, key=times.__getitem__), times.__getitem__):
+            written: set[str] = set()
+            used: set[str] = set()
+            for event in together if time < NEVER else ():
+                sets = {name for name, _ in event.assignments}
+                read = (name for _, tree in event.assignments for name in names(tree))
+                uses = sets | needed(read, dict(self.dynamics.let))
+                if shared := sorted(sets & used | uses & written):
+                    raise InputError(
+                        f"{event.place}: another event also fires at time {time:g}, and their order would matter to "
+                        f"{listed(shared)}. Merge the two, or move one."
+                    )
+                written |= sets
+                used |= uses
+
 
 def _definition(value: Any, key: str, known: dict[str, Any]) -> Expression:
     tree = parse(value, key, ChainMap({"t": None}, known))
@@ -139,10 +159,16 @@ def _misplaced(key: str, name: str, allowed: Collection[str], known: Collection[
 def _intervention(content: Any, key: str, params: Collection[str], known: Collection[str]) -> Intervention:
     spec = fields.mapping(content, key, ("param", "start", "end", "factor", "value"), required=["param"])
     given = {
-        name: parse(value, f"{key}.{name}", known)
+        name: parse(value, f"{key}.{name}", ["t", *known])
         for name, value in spec.items()
         if name != "param" and value is not None
     }
+    for name, tree in given.items():
+        if moving := [used for used in names(tree) if used not in params]:
+            raise InputError(
+                f"{key}.{name}: a window is fixed before the run, so it cannot use `{moving[0]}`. For a rate that "
+                "follows the time or the state, write where(…) in the model."
+            )
     if ("factor" in given) == ("value" in given):
         raise InputError(f"{key}: give either `factor`, to multiply the parameter, or `value`, to set it.")
     return Intervention(

@@ -1,7 +1,7 @@
-"""What can be read off a model without running it: its flows, its formulas, and when it switches."""
+"""What can be read off a model without running it: its flows and its formulas."""
 
 import functools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics, Flow
-from ensemble.model.expression import COMPARISONS, Call, Expression, Name, Number, call, names, rewrite, walk
-from ensemble.model.graph import Graph, Node, Scalar, reachable, rebuild
-from ensemble.model.tracing import UnsupportedError, trace
+from ensemble.model.expression import Call, Expression, Name, Number, call
+from ensemble.model.graph import Graph, Node, Scalar, rebuild
+from ensemble.model.tracing import trace
 
 TIME, STATE, PARAM = 1, 2, 4  # the `varies` flags of `scalar_graph`
 _SPELLINGS = {
@@ -35,6 +35,7 @@ class Structure:
     non_negative: bool
     depends_on_time: bool
     has_float32_constants: bool
+    used_params: frozenset[str]
     names: tuple[str, ...]  # what an expression of the state may use, besides parameters and `t`
 
 
@@ -61,17 +62,18 @@ def structure(dynamics: Dynamics) -> Structure:
 
     with jax.enable_x64(True):
         scalar, block = jax.ShapeDtypeStruct((), np.float64), jax.ShapeDtypeStruct(shape, np.float64)
-        traced = jax.make_jaxpr(inspect)(
-            scalar, dict.fromkeys(dynamics.blocks, block), dict.fromkeys(dynamics.params, scalar)
-        )
-    used = [*traced.jaxpr.outvars, *(var for equation in traced.eqns for var in equation.invars)]
+        point = scalar, dict.fromkeys(dynamics.blocks, block), dict.fromkeys(dynamics.params, scalar)
+        traced = jax.make_jaxpr(inspect)(*point)
+    used = {id(var) for var in (*traced.jaxpr.outvars, *(var for equation in traced.eqns for var in equation.invars))}
+    time, _, params = jax.tree.unflatten(jax.tree.structure(point), [id(var) in used for var in traced.jaxpr.invars])
     members = [f"{flow}_{group}" for flow in flows for group in dynamics.groups]
     return Structure(
         flows,
         tuple(block for block in dynamics.blocks if block in targets),
         non_negative=bool(flows or dynamics.infected),
-        depends_on_time=any(var is traced.jaxpr.invars[0] for var in used),
+        depends_on_time=time,
         has_float32_constants=any(getattr(const, "dtype", None) == np.float32 for const in traced.consts),
+        used_params=frozenset(name for name, is_used in params.items() if is_used),
         names=tuple(dict.fromkeys([*dynamics.blocks, *dynamics.states, *dict(dynamics.let), *flows, *members])),
     )
 
@@ -106,46 +108,3 @@ def formulas(roots: list[Scalar]) -> list[Expression]:
         return Call(function, tuple(args))
 
     return [tree(result) for result in rebuild(roots, spell)]
-
-
-@functools.lru_cache(maxsize=64)
-def model_switches(dynamics: Dynamics) -> tuple[Expression, ...]:
-    """The times, as expressions of parameters, at which the equations jump or kink: the 20 of `where(t < 20, …)`."""
-    if not structure(dynamics).depends_on_time:
-        return ()
-    try:
-        derivatives = scalar_graph(dynamics, dynamics.derivatives)
-    except UnsupportedError:
-        return ()  # the check on the step's error still sees what a missed switch costs
-    nodes = reachable(np.concatenate([np.ravel(block) for block in derivatives.values()]))
-    timed: list[Scalar] = [node for node in nodes if node.varies & TIME and not node.varies & STATE]
-    corners = [node for node in timed if isinstance(node, Node) and node.op in ("lt", "le", "min", "max", "abs")]
-    return tuple(dict.fromkeys(time for tree in formulas(list(corners)) for time in switches(tree, ())))
-
-
-def switches(expression: Expression, moving: Collection[str]) -> Iterator[Expression]:
-    """The times at which the expression has a corner that depends linearly on `t`, and on no `moving` name."""
-    for node in walk(expression):
-        if not isinstance(node, Call) or node.function not in (*COMPARISONS, "min", "max", "abs"):
-            continue
-        gap = call("+", node.args[0], *(call("neg", other) for other in node.args[1:]))
-        if "t" in names(gap) and not any(name in moving for name in names(gap)) and (slope := _slope(gap)):
-            at_zero = rewrite(gap, lambda part: Number(0.0) if part == Name("t") else None)
-            yield call("/", call("neg", at_zero), slope)
-
-
-def _slope(expression: Expression) -> Expression | None:
-    """The derivative in `t`, if that is constant."""
-    if not isinstance(expression, Call) or "t" not in names(expression):
-        return Number(float(expression == Name("t")))
-    function, args = expression.function, list(expression.args)
-    timed = [index for index, arg in enumerate(args) if "t" in names(arg)]
-    if function in ("+", "neg"):
-        timed = list(range(len(args)))
-    elif not ((function == "*" and len(timed) == 1) or (function == "/" and timed == [0])):
-        return None
-    for index in timed:
-        if (slope := _slope(args[index])) is None:
-            return None
-        args[index] = slope
-    return Call(function, tuple(args))

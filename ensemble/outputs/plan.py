@@ -27,7 +27,8 @@ from ensemble.model.expression import (
 )
 from ensemble.model.parser import check_name, parse
 from ensemble.model.scenario import Scenario
-from ensemble.model.structure import model_switches, structure, switches
+from ensemble.model.structure import structure
+from ensemble.model.switches import model_switches, switches
 from ensemble.solve.integration import Integration, Probe
 from ensemble.solve.timeline import Schedule, Timeline, Window
 

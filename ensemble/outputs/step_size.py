@@ -11,6 +11,7 @@ from ensemble.errors import InputError, RunError
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expression import Name, walk
 from ensemble.model.structure import structure
+from ensemble.model.switches import has_hidden_jumps
 from ensemble.outputs.evaluator import OK, Evaluator, Runs
 from ensemble.outputs.failures import FINEST_STEPS, count_failures, failure_report, finest
 from ensemble.outputs.plan import Plan
@@ -120,6 +121,7 @@ class _Trials:
         quantities = [node for probe in plan.program.probes for node in walk(probe.quantity)]
         self.timed = structure(plan.scenario.dynamics).depends_on_time or Name("t") in quantities
         self.sifted, self.dt = False, end
+        self.offbeat: dict[int, Runs] = {}  # by the number of steps
         self.ignored: set[str] = set()
 
     def grid(self, dt: float) -> Grid:
@@ -150,9 +152,12 @@ class _Trials:
         error, worst = self.difference(runs, self.run(grid.halved()))
         if self.timed and error < math.inf:
             # Halving cannot see a forcing whose period divides the step, nor a pulse between its stages.
-            offbeat = self.grid(max(min(dt, self.end / 1000), 2 * self.end / FINEST_STEPS) / 1.618034)
+            longest = 0.0 if has_hidden_jumps(self.evaluator.plan.scenario.dynamics) else min(dt, self.end / 1000)
+            offbeat = self.grid(max(longest, 2 * self.end / FINEST_STEPS) / 1.618034)
             if offbeat.steps > grid.steps:
-                error, worst = max((error, worst), self.difference(runs, self.run(offbeat)))
+                if offbeat.steps not in self.offbeat:
+                    self.offbeat = {offbeat.steps: self.run(offbeat)}
+                error, worst = max((error, worst), self.difference(runs, self.offbeat[offbeat.steps]))
         return _Trial(dt, error, worst)
 
     def difference(self, rough: Runs, exact: Runs) -> tuple[float, str]:
@@ -185,7 +190,7 @@ class _Trials:
         }
 
     def _set_aside_hopeless(self, grid: Grid, failed: np.ndarray) -> None:
-        self.sifted = True
+        self.sifted, self.offbeat = True, {}
         for closer in (grid.halved().halved().halved(), finest(grid)):
             suspects = {name: row[failed] for name, row in self.draws.items()}
             failed[failed] = self.evaluator.on(closer).on_host(suspects).status != OK

@@ -4,9 +4,8 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 from ensemble.errors import listed
-from ensemble.model.dynamics import Dynamics
+from ensemble.model.dynamics import NEVER, Dynamics
 from ensemble.model.expression import Expression, Name, Number, evaluate, names, walk
-from ensemble.model.sbml_events import NEVER
 from ensemble.model.scenario import Scenario
 from ensemble.model.strata_flows import GroupFlows
 from ensemble.model.structure import structure

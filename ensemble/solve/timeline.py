@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ensemble.model.dynamics import Arrays, Dynamics
+from ensemble.model.dynamics import NEVER, Arrays, Dynamics
 from ensemble.model.expression import Expression, evaluate
-
-_NEVER = 1e30  # later than any run, but not the infinity that marks a stop as passed
 
 
 class Window(NamedTuple):
@@ -61,9 +59,7 @@ class Timeline:
     def start(self, dynamics: Dynamics, values: Arrays) -> Clock:
         zero = jnp.zeros(())
         times = {stop: values[stop] for stop in self.stops}
-        pending = {
-            stop: jnp.where(time < _NEVER, jnp.where(time < 0, 0.0, time), _NEVER) for stop, time in times.items()
-        }
+        pending = {stop: jnp.where(time < NEVER, jnp.where(time < 0, 0.0, time), NEVER) for stop, time in times.items()}
         targets = [name for event in dynamics.events for name, _ in event.assignments]
         assigned = {name: values[name] for name in targets if name not in dynamics.blocks}
         current = {schedule.param: values[schedule.param] for schedule in self.schedules} | assigned

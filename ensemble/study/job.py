@@ -27,6 +27,7 @@ from ensemble.solve.backend import Backend
 from ensemble.solve.cluster import Cluster
 from ensemble.solve.program import ONE_STEP
 from ensemble.solve.runner import Progress, Runner, Store, Tally, available_cores, ignore_progress
+from ensemble.study.models import mentioned
 from ensemble.study.study import Study
 from ensemble.uncertainty.factors import Factors
 
@@ -172,4 +173,16 @@ def _run(job: Job) -> None:
         job.result.warn(
             "The model holds a float32 array, good to 7 digits only. Make its constants with NumPy, not jax.numpy."
         )
+    if idle := _idle_params(study):
+        job.result.warn(f"Nothing in the model uses {listed(idle)}, so setting it in `params` changes no result.")
     importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job)
+
+
+def _idle_params(study: Study) -> list[str]:
+    """Those that the study sets, and that neither the equations nor any other key leads to."""
+    scenario, dynamics = study.scenario, study.scenario.dynamics
+    trees = [tree for _, tree in dynamics.let] + [event.time for event in dynamics.events]
+    trees += [tree for event in dynamics.events for _, tree in event.assignments]
+    wanted = {*structure(dynamics).used_params, *dynamics.states, *(name for tree in trees for name in names(tree))}
+    used = scenario.sources(wanted | mentioned({**study.settings, "bounds": study.model.region}, "params"))
+    return [name for name in study.settings["params"] if name not in used]

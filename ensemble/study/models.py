@@ -61,9 +61,13 @@ def study_model(settings: Mapping[str, Any]) -> Model:
     if settings["strata"] is not None:
         from ensemble.model.strata import stratify
 
-        mentioned = _words([value for key, value in settings.items() if key not in ("model", "strata", "out")])
-        model = stratify(model, settings["strata"], mentioned)
+        model = stratify(model, settings["strata"], mentioned(settings, "strata"))
     return model
+
+
+def mentioned(settings: Mapping[str, Any], *but: str) -> set[str]:
+    """The names that a study's keys may refer to, apart from those in the keys `but`."""
+    return _words([value for key, value in settings.items() if key not in ("model", "out", *but)])
 
 
 def _words(value: Any) -> set[str]:

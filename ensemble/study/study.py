@@ -106,7 +106,7 @@ class Study:
             settings["seed"],
             0 if settings["workers"] == "auto" else fields.whole(settings["workers"], "workers", 1, MAX_WORKERS),
             figure_formats(settings["figures"]),
-            (*model.notes, *_changed_signs(scenario)),
+            (*model.notes, *_changed_signs(scenario), *_unused_draws(given, settings["task"])),
             (*notes, *factors.warnings),
         )
 
@@ -179,6 +179,13 @@ def _uncertain(scenario: Scenario, settings: Mapping[str, Any], changes: Any) ->
         if name in specs and apart:
             warnings.append(f"{listed(apart)} is set itself, so it does not follow the draws of {name}.")
     return specs, warnings
+
+
+def _unused_draws(given: Mapping[str, Any], task: str) -> list[str]:
+    """A fit may keep the key for its forecast."""
+    if given.get("draws") is None or task in ("ensemble", "fit"):
+        return []
+    return [f"task={task} does not use `draws`. Only task=ensemble runs a given sample."]
 
 
 def _changed_signs(scenario: Scenario) -> list[str]:

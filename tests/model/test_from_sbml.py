@@ -156,6 +156,9 @@ CASES = {
         ],
         "edit": fire_at_the_start,
     },
+    "other spellings of a trigger": {
+        "lines": [INFECTION, RECOVERY, "at time / 7 > 0.3: beta = 1", "at !(9 - 2 * time > 0): gamma = 0.5"]
+    },
     "formulas": {
         "species": {},
         "params": {f"x{i}": 0 for i in range(len(FORMULAS))},
@@ -199,6 +202,23 @@ def test_r0_says_when_it_had_to_choose_what_is_new(saved):
     told = ensemble.r0(path, infected=["I"], new_infections={"I": "infection + vertical"})
     assert told.summary["R0"] == pytest.approx(3.5)
     assert not told.warnings
+
+
+def test_r0_warns_where_compartments_differ_in_size(saved):
+    path = saved(sbml({"S": 990, "I@ward": 10, "R": 0}, sizes={"cell": 1, "ward": 50}))
+    assert "do not fill I one for one" in ensemble.r0(path, infected=["I"]).warnings[0]
+
+
+def test_events_that_a_study_moves_onto_one_time_are_refused(saved):
+    path = saved(sbml(params=RATES | {"day": 3}, lines=[INFECTION, "at time > 5: beta = 0", "at time > day: beta = 1"]))
+    with pytest.raises(InputError, match="order would matter to beta"):
+        ensemble.simulate(path, params={"day": 5})
+
+
+def test_setting_a_parameter_that_a_local_one_hides_gets_a_warning(saved):
+    path = saved(sbml(lines=[INFECTION, f"{RECOVERY}; gamma = 0.1"]))
+    assert "Nothing in the model uses gamma" in ensemble.simulate(path, params={"gamma": 0.2}).warnings[0]
+    assert not ensemble.simulate(path, params={"gamma": 0.2, "recovery_gamma": "gamma"}).warnings
 
 
 def test_r0_warns_of_an_infection_written_backwards(saved):

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -41,6 +42,21 @@ def test_a_given_step_gets_a_warning_and_then_a_failure():
 def test_save_times_closer_than_the_step_do_not_hide_its_error():
     with pytest.raises(RunError, match=r"time\.dt"):
         ensemble.simulate(DECAY, params={"k": 2.5}, time={"dt": 3, "save_every": 1})
+
+
+def test_steps_end_on_the_edges_of_a_window_written_with_abs():
+    pulse = {"states": {"x": 1}, "equations": {"x": "-5 * x * (abs(t - 20.33) < 0.02)"}, "time": {"end": 1000}}
+    assert ensemble.evaluate(pulse, {}, {"x": "final(x)"})["x"].item() == pytest.approx(np.exp(-0.2), rel=2e-6)
+
+
+@pytest.mark.parametrize("end", [1000, 36500])
+def test_a_pulse_whose_times_cannot_be_solved_for_is_not_missed(end):
+    @ensemble.define_model(params={"k": 0.5}, states={"x": 1}, time={"end": end})
+    def pulse(t, y, p):
+        return [-p.k * y.x * (jnp.floor(t) == 101)]
+
+    with pytest.raises(RunError, match="too inaccurate"):
+        ensemble.evaluate(pulse, {}, {"x": "final(x)"}, dt=end / 97)
 
 
 def test_a_forcing_whose_period_divides_the_step_is_seen():

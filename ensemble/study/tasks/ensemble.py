@@ -81,6 +81,9 @@ def _source(job: Job) -> Source:
         raise InputError("draws: the file has no draws of this model's parameters. Name a fit's results.nc, or a CSV.")
     if ignored := [name for name in columns if name in study.settings["params"] or name in study.settings["initial"]]:
         job.result.warn(f"The study's value of {listed(ignored)} has no effect, since `draws` gives its own.")
+    own = [name for name, spec in study.settings["uncertain"].items() if spec != study.model.uncertain.get(name)]
+    if fixed := [name for name in own if name not in columns]:
+        job.result.warn(f"`draws` takes the place of `uncertain`, so {listed(fixed)} does not vary.")
     job.result.methods.append(f"The values of {listed(columns)} were the {source.count:,} rows of a given sample.")
     return source
 
