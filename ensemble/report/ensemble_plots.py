@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FAN_LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+_BANDS = ("#DEEEF8", "#AFD5EC", "#6DB1DA")  # from the outermost
 
 
 def histograms(
@@ -38,11 +39,9 @@ def fans(figure: Figure, series: Sequence[str], times: np.ndarray, quantiles: np
     """`quantiles` is over (time, series, FAN_LEVELS)."""
     grid = panels(figure, len(series), 3.2, 4.6)
     for axes, title, bands in zip(grid, series, quantiles.transpose(1, 2, 0), strict=False):
-        for outer, opacity in enumerate((0.15, 0.2, 0.35)):
+        for outer, colour in enumerate(_BANDS):
             share = FAN_LEVELS[-1 - outer] - FAN_LEVELS[outer]
-            axes.fill_between(
-                times, bands[outer], bands[-1 - outer], color=BLUE, alpha=opacity, lw=0, label=f"central {share:.0%}"
-            )
+            axes.fill_between(times, bands[outer], bands[-1 - outer], color=colour, lw=0, label=f"central {share:.0%}")
         axes.plot(times, bands[len(bands) // 2], "-", color=BLUE, label="median")
         axes.set(title=label(title), xlabel="time", xlim=(times[0], times[-1]))
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)

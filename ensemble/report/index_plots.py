@@ -84,8 +84,9 @@ def local_and_global(
     figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
-def heat_panel(axes: Axes, names: Sequence[str], values: np.ndarray, meaning: str) -> None:
-    low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
+def heat_panel(axes: Axes, names: Sequence[str], values: np.ndarray, meaning: str, least: float = 0) -> None:
+    """The colours span at least 0 to `least`, so that noise does not look like a result."""
+    low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=least)
     image = axes.imshow(values, vmin=low, vmax=high)
     for (row, column), value in np.ndenumerate(values if len(names) <= MOST_LABELLED else np.empty((0, 0))):
         if np.isfinite(value):
@@ -101,7 +102,7 @@ def heat_panel(axes: Axes, names: Sequence[str], values: np.ndarray, meaning: st
 def interactions(figure: Figure, outputs: Sequence[str], names: Sequence[str], matrices: np.ndarray) -> None:
     side = 3.6 if len(names) <= 16 else 6.0
     for axes, output, matrix in zip(panels(figure, len(outputs), side, side + 1), outputs, matrices, strict=False):
-        heat_panel(axes, names, matrix, "second-order index")
+        heat_panel(axes, names, matrix, "second-order index", least=0.1)
         axes.set_title(label(output))
 
 

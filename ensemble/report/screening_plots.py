@@ -34,13 +34,15 @@ def morris_bars(
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
-def signed_bars(figure: Figure, outputs: Sequence[str], names: Sequence[str], values: np.ndarray, meaning: str) -> None:
-    """`values` is over (output, name)."""
+def signed_bars(
+    figure: Figure, outputs: Sequence[str], names: Sequence[str], values: np.ndarray, meaning: str, least: float = 0
+) -> None:
+    """`values` is over (output, name). The axis spans at least ±`least`, so that noise does not fill it."""
     grid = panels(figure, len(outputs), bar_height(min(len(names), MOST_BARS)))
     for axes, output, row in zip(grid, outputs, values, strict=False):
         order = largest(np.abs(row))
         tornado_panel(axes, names, row, order[np.isfinite(row[order])])
-        reach = 1.2 * axes.get_xlim()[1]  # in a narrow panel the bars' labels need more room
+        reach = 1.1 * max(axes.get_xlim()[1], 1.45 * least)  # in a narrow panel the bars' labels need more room
         axes.set(title=label(output), xlabel=meaning, xlim=(-reach, reach))
         _mark_if_undefined(axes, row, "undefined")
 
@@ -48,12 +50,16 @@ def signed_bars(figure: Figure, outputs: Sequence[str], names: Sequence[str], va
 def scatters(
     figure: Figure, outputs: Mapping[str, np.ndarray], draws: Mapping[str, np.ndarray], priorities: np.ndarray
 ) -> None:
-    """Each output against the inputs with the highest `priorities`, which are over (output, input)."""
+    """Each output against the inputs with the highest `priorities`, which are over (output, input).
+
+    If there are too many outputs, those with the highest priorities are shown.
+    """
     names, columns = list(draws), min(len(draws), _SCATTERS_EACH)
     rows = min(len(outputs), MOST_PANELS // _SCATTERS_EACH)
     figure.set_size_inches(max(6.0, 2.8 * columns), 2.5 * rows + 0.3)
     grid = figure.subplots(rows, columns, squeeze=False, sharey="row")
-    for line, (output, y), priority in zip(grid, outputs.items(), priorities, strict=False):
+    for line, row in zip(grid, np.sort(largest(priorities.max(axis=1), rows)), strict=True):
+        (output, y), priority = list(outputs.items())[row], priorities[row]
         line[0].set_ylabel(label(output))
         for axes, index in zip(line, largest(priority, columns), strict=True):
             axes.scatter(draws[names[index]][:_MOST_DOTS], y[:_MOST_DOTS], 5, BLUE, alpha=0.4, linewidths=0)

@@ -21,6 +21,7 @@ _HEADLINES = (
     r"(R0|attraction\.level|equilibria\.count)()",
     r"(outputs\.\w+)(?:\.(mean|q05|q95)|)",
     r"(sobol\.\w+\.ST|morris\.\w+\.mu_star|prcc\.\w+\.coefficient)\.(.+)",
+    r"(local\.\w+\.elasticity)\.(.+)",
     r"(fit\.estimate\.\w+)()",
 )
 _FALLBACK = (r"(final\.\w+)()", r"(.+)()")

@@ -168,21 +168,24 @@ def run_task(study: Study, progress: Progress = ignore_progress, store: Store | 
 
 def _run(job: Job) -> None:
     study = job.study
-    job.result.warn(*study.warnings)
+    job.result.warn(*study.warnings, *_idle_settings(study))
     if structure(study.scenario.dynamics).has_float32_constants and study.settings["precision"] == "float64":
         job.result.warn(
             "The model holds a float32 array, good to 7 digits only. Make its constants with NumPy, not jax.numpy."
         )
-    if idle := _idle_params(study):
-        job.result.warn(f"Nothing in the model uses {listed(idle)}, so setting it in `params` changes no result.")
     importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job)
 
 
-def _idle_params(study: Study) -> list[str]:
-    """Those that the study sets, and that neither the equations nor any other key leads to."""
+def _idle_settings(study: Study) -> Iterator[str]:
+    """Warnings of parameters that the study changes, and that neither the equations nor any other key leads to."""
     scenario, dynamics = study.scenario, study.scenario.dynamics
     trees = [tree for _, tree in dynamics.let] + [event.time for event in dynamics.events]
     trees += [tree for event in dynamics.events for _, tree in event.assignments]
-    wanted = {*structure(dynamics).used_params, *dynamics.states, *(name for tree in trees for name in names(tree))}
-    used = scenario.sources(wanted | mentioned({**study.settings, "bounds": study.model.region}, "params"))
-    return [name for name in study.settings["params"] if name not in used]
+    during_run = {*structure(dynamics).used_params, *(name for tree in trees for name in names(tree))}
+    keys = {**study.settings, "bounds": study.model.region}
+    used = scenario.sources(during_run | {*dynamics.states} | mentioned(keys, "params"))
+    if idle := [name for name in study.settings["params"] if name not in used]:
+        yield f"Nothing in the model uses {listed(idle)}, so setting it in `params` changes no result."
+    used = scenario.sources(during_run)
+    if idle := sorted({window.param for window in scenario.interventions} - used):
+        yield f"No rate uses {listed(idle)}, so an intervention on it does not change the run."

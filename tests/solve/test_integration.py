@@ -165,3 +165,16 @@ def test_a_grid_lands_on_its_save_times_and_halves_every_step(end, dt, shares):
 def test_a_faulty_window_is_refused(window, message):
     with pytest.raises(InputError, match=message):
         ensemble.evaluate(DECAY, {"k": [0.1, 0.2]}, {"x": "final(x)"}, interventions=[{"param": "rate"} | window])
+
+
+@pytest.mark.parametrize(
+    "window", [{"factor": "where(I > 100, 0.2, 1)"}, {"factor": "1 + t"}, {"start": "I > 100", "value": 0}]
+)
+def test_a_window_cannot_follow_the_run(window):
+    with pytest.raises(ensemble.InputError, match="fixed before the run"):
+        ensemble.simulate("sir", interventions=[{"param": "beta", **window}])
+
+
+def test_a_window_that_no_rate_sees_gets_a_warning():
+    study = {"define": {"seed": 10}, "initial": {"I": "seed"}, "interventions": [{"param": "seed", "factor": 5}]}
+    assert "No rate uses seed" in ensemble.simulate("sir", **study).warnings[0]

@@ -68,3 +68,8 @@ ensemble.study.command.main(["s.yaml", "-m", "hydra/launcher={launcher}", "param
     assert run.returncode == 2, run.stderr
     assert [job["outputs.x"] and round(float(job["outputs.x"]), 9) for job in jobs(tmp_path / "a")] == [0.5, -1, ""]
     assert {len(line.split()) for line in (tmp_path / "cores").read_text().splitlines()} == {1}
+
+
+def test_local_jobs_are_compared_by_their_elasticities(command):
+    run = command("-m", "model=sir", "task=local", "figures=false", "params.beta=0.2,0.4")
+    assert ".elasticity." in list(jobs(run.folder)[0])[3]

@@ -86,3 +86,18 @@ def test_draws_come_from_a_table_or_an_earlier_result(command, tmp_path):
     assert command(*words, f"draws={first.folder / 'results.nc'}").summary["outputs"] == first.summary["outputs"]
     (tmp_path / "draws.csv").write_text("bta\n0.2\n")
     assert "Did you mean `beta`" in command(*words, "draws=draws.csv").stderr
+
+
+def test_a_threshold_may_use_parameters_that_are_not_drawn():
+    study = {"n": 64, "outputs": {"b": "beta"}, "uncertain": {"beta": [0.2, 0.4]}}
+    (chance,) = ensemble.ensemble("sir", ensemble={"thresholds": {"b": "1.5 * gamma"}}, **study).summary["thresholds"]
+    assert (chance["above"], chance["probability"]) == (pytest.approx(0.15), 1)
+    with pytest.raises(ensemble.InputError, match="depends on beta, which is drawn"):
+        ensemble.ensemble("sir", ensemble={"thresholds": {"b": "beta / 2"}}, **study)
+
+
+def test_given_draws_say_what_they_leave_out(tmp_path):
+    (file := tmp_path / "draws.csv").write_text("beta\n0.2\n0.3\n")
+    assert "gamma does not vary" in ensemble.ensemble("sir", draws=file, uncertain={"gamma": [0.1, 0.2]}).warnings[0]
+    assert not ensemble.ensemble("sir", draws=file).warnings
+    assert "does not use `draws`" in ensemble.simulate("sir", draws=file).warnings[0]

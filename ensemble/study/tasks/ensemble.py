@@ -1,6 +1,6 @@
 """task=ensemble: the distribution of each output, and of quantities over time."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,9 @@ import numpy as np
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.files.table import read_columns
-from ensemble.model.parser import constant
+from ensemble.model.expression import evaluate, names
+from ensemble.model.parser import parse
+from ensemble.model.scenario import Scenario
 from ensemble.outputs.evaluator import OK, Evaluator
 from ensemble.outputs.failures import count_failures, should_stop
 from ensemble.report import ensemble_plots
@@ -29,7 +31,7 @@ _LEVELS = [FAN_LEVELS.index(level) for level in (0.05, 0.5, 0.95)]
 def run(job: Job) -> None:
     study, result, options = job.study, job.result, job.study.settings["ensemble"]
     source, outputs = _source(job), list(study.outputs)
-    thresholds = _thresholds(options["thresholds"], outputs)
+    thresholds = _thresholds(options["thresholds"], outputs, study.scenario, source.names)
     evaluator = job.evaluator(
         source.pilot(), job.over_time(options["over_time"], "ensemble.over_time"), "ensemble.over_time"
     )
@@ -104,31 +106,38 @@ def _stored_draws(path: Path, known: Mapping[str, float]) -> dict[str, np.ndarra
     return {name: stored[name].to_numpy().astype(float).ravel() for name in names if "draw" in stored[name].dims}
 
 
-def _thresholds(spec: Any, outputs: list[str]) -> list[tuple[str, float]]:
+def _thresholds(spec: Any, outputs: list[str], scenario: Scenario, drawn: Collection[str]) -> list[tuple[str, float]]:
+    def level(text: Any, key: str) -> float:
+        tree = parse(text, key, scenario.params)
+        if moving := sorted(scenario.sources(names(tree)) & {*drawn}):
+            raise InputError(f"{key}: depends on {listed(moving)}, which is drawn. Divide the output by it instead.")
+        with np.errstate(all="ignore"):
+            return fields.number(float(evaluate(tree, scenario.nominal)), key)
+
     given = fields.mapping(spec, key := "ensemble.thresholds", outputs)
-    return [(name, constant(value, f"{key}.{name}")) for name in given for value in fields.sequence(given[name], key)]
+    return [(name, level(value, f"{key}.{name}")) for name in given for value in fields.sequence(given[name], key)]
 
 
 def _report_outputs(
     job: Job, statistics: Statistics, quantiles: np.ndarray, thresholds: list[tuple[str, float]]
 ) -> None:
-    result, outputs, names = job.result, list(job.study.outputs), ("mean", "sd", "q05", "q50", "q95", "min", "max")
+    result, outputs, kinds = job.result, list(job.study.outputs), ("mean", "sd", "q05", "q50", "q95", "min", "max")
     tally = statistics.tally
     numbers = np.c_[statistics.mean, statistics.sd, quantiles[:, _LEVELS], tally["min_value"], tally["max_value"]][
         : len(outputs)
     ]
     summary = result.summary["outputs"] = {
-        name: dict(zip(names, row, strict=True)) for name, row in zip(outputs, numbers, strict=True)
+        name: dict(zip(kinds, row, strict=True)) for name, row in zip(outputs, numbers, strict=True)
     }
     bins = {name: statistics.histogram(row) for row, name in enumerate(outputs)}
-    result.coords |= {"output": outputs, "statistic": list(names)}
+    result.coords |= {"output": outputs, "statistic": list(kinds)}
     result.arrays |= {
         "statistics": (("output", "statistic"), numbers),
         "histogram_edges": (("output", "edge"), [edges for edges, _ in bins.values()]),
         "histogram": (("output", "bin"), [shares for _, shares in bins.values()]),
     }
     rows = [(name, *row.values()) for name, row in summary.items()]
-    result.tables["outputs"] = Table(f"Outputs over {statistics.count:,} runs", ["output", *names], rows)
+    result.tables["outputs"] = Table(f"Outputs over {statistics.count:,} runs", ["output", *kinds], rows)
     draw = partial(ensemble_plots.histograms, bins=bins, statistics=summary, thresholds=thresholds)
     result.charts["histograms"] = Chart("The distribution of each output, without its outermost thousandths.", draw)
     for name, row in summary.items():

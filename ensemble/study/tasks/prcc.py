@@ -53,7 +53,8 @@ def run(job: Job) -> None:
     priorities = np.array([np.abs(own.coefficient) + own.turns for own in found.values()])
     kept_draws = {name: row[kept] for name, row in draws.items()}
     result.charts["prcc_scatter"] = Chart(
-        "Each output against the values in which it is not monotone, and then those that it follows most closely.",
+        "Each output against the values in which it is not monotone, and then those that it follows most closely. "
+        "At most six outputs are shown.",
         partial(screening_plots.scatters, outputs=outputs, draws=kept_draws, priorities=priorities),
     )
 
@@ -72,7 +73,12 @@ def _report(job: Job, names: list[str], found: Mapping[str, Correlations]) -> No
         _judge(job, output, names, own, order)
     result.tables["prcc"] = Table("Partial rank correlation coefficients", ["output", "parameter", *KINDS], rows)
     draw = partial(
-        screening_plots.signed_bars, outputs=list(found), names=names, values=values["coefficient"], meaning="PRCC"
+        screening_plots.signed_bars,
+        outputs=list(found),
+        names=names,
+        values=values["coefficient"],
+        meaning="PRCC",
+        least=1,
     )
     result.charts["prcc"] = Chart("Partial rank correlation of each output with each uncertain value.", draw)
 
