@@ -6,13 +6,14 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ensemble.errors import InputError, listed, shortened, unknown
 from ensemble.files.cells import Cell, as_cell, folded
 from ensemble.files.encoding import find_encoding
+from ensemble.files.merged_cells import fill_merged
 
 MAX_FILE_BYTES = 256_000_000
 MAX_UNZIPPED_BYTES = 100_000_000
@@ -46,7 +47,7 @@ def read_rows(options: Mapping[str, Any], key: str, names: Sequence[str] = ()) -
     if data.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError(f"{origin} is an .xls or a password-protected workbook. Save it as plain .xlsx or CSV.")
     if data.startswith(_ZIP_SIGNATURE):
-        return Source(origin, _filled(_workbook_rows(data, options.get("sheet"), names, origin)))
+        return _read_workbook(data, options.get("sheet"), names, origin)
     if "sheet" in options:
         raise InputError(f"{origin} is not a workbook. Remove `sheet`.")
     encoding, guessed = find_encoding(data, options.get("encoding"), names, origin)
@@ -127,10 +128,22 @@ def _find_separator(sample: str) -> str:
     spaced = sum(" " in line.strip() for line in lines)
     if most <= 1 and most < len(lines) / 2 < spaced:  # one line with a separator is a title
         return " "
-    return next((separator for separator, count in split.items() if 2 * count > most), ",")
+    found = next((separator for separator, count in split.items() if 2 * count > most), ",")
+    return "," if _is_within_cells(found, lines) else found
 
 
-def _workbook_rows(data: bytes, sheet: object, names: Sequence[str], origin: str) -> list[Row]:
+def _is_within_cells(mark: str, lines: Sequence[str]) -> bool:
+    """Whether commas split a header that lacks the mark, and split alike more lines than have it."""
+    marked, top = [index for index, line in enumerate(lines) if mark in line], 0
+    for commas, run in groupby(line.count(",") for line in lines):
+        length = len(list(run))
+        if commas and 0 < len(marked) < length and top < marked[0]:
+            return True
+        top += length
+    return False
+
+
+def _read_workbook(data: bytes, sheet: object, names: Sequence[str], origin: str) -> Source:
     import openpyxl
 
     try:
@@ -141,7 +154,9 @@ def _workbook_rows(data: bytes, sheet: object, names: Sequence[str], origin: str
                 for data_only in (True, False)
             )
             name = _sheet_name(values, sheet, names, origin)
-            return _sheet_rows(values[name], formulas[name], origin)
+            rows = _sheet_rows(values[name], formulas[name], origin)
+            doubts = fill_merged(rows, values[name], origin)
+            return Source(origin, _filled(Row(*row) for row in rows.items()), doubts)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook raises whatever zipfile, zlib or the XML parser do
@@ -185,7 +200,7 @@ def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
     return sheet.iter_rows()
 
 
-def _sheet_rows(values: Any, formulas: Any, origin: str) -> list[Row]:
+def _sheet_rows(values: Any, formulas: Any, origin: str) -> dict[int, list[Cell]]:
     rows: list[list[Cell]] = []
     width = 1
     for saved, written in zip(_cells(values), _cells(formulas), strict=True):
@@ -201,4 +216,4 @@ def _sheet_rows(values: Any, formulas: Any, origin: str) -> list[Row]:
         width = max(width, len(cells))
         if len(rows) * (width if cells else 1) > MAX_SHEET_CELLS:
             raise InputError(f"{origin}: the sheet spans more than {MAX_SHEET_CELLS:,} cells. Save it as CSV.")
-    return [Row(number, cells + [""] * (width - len(cells))) for number, cells in enumerate(rows, 1) if cells]
+    return {number: cells + [""] * (width - len(cells)) for number, cells in enumerate(rows, 1) if cells}

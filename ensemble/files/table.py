@@ -77,7 +77,7 @@ def check_choice(options: Mapping[str, Any], key: str, name: str, choices: Seque
         raise InputError(f"{key}.{name}: expected {allowed}, not {shortened(options[name])}.")
 
 
-def open_table(options: Mapping[str, Any], key: str, names: Sequence[str] = ()) -> Table:
+def open_table(options: Mapping[str, Any], key: str, names: Sequence[str] = (), *, every_row: bool = False) -> Table:
     """The table below any title, with `where` applied. The column `names` expected help to find its header."""
     where = {str(name): _alternatives(value) for name, value in options.get("where", {}).items()}
     names = [*names, *where]
@@ -91,8 +91,10 @@ def open_table(options: Mapping[str, Any], key: str, names: Sequence[str] = ()) 
         raise InputError(f"{origin} has no rows below its header ({listed(map(shortened, header))}).")
     table = Table(origin, header, chain(head[top + 1 :], rows), list(warnings))
     kept = _aligned(table)
-    for name, values in where.items():
-        kept = _matching(kept, table.column(name), values, f"{origin}: `where.{name}`")
+    if where and not every_row:
+        kept = _noting_blanks(kept, table, where)
+        for name, values in where.items():
+            kept = _matching(kept, table.column(name), values, f"{origin}: `where.{name}`")
     return Table(origin, header, kept, table.warnings)
 
 
@@ -145,6 +147,26 @@ def _alternatives(value: object) -> list[Cell]:
     if isinstance(value, Sequence) and not isinstance(value, str) and value:
         return [as_cell(entry) for entry in value]
     return [as_cell(value)]
+
+
+def _noting_blanks(rows: Iterable[Row], table: Table, where: Mapping[str, Sequence[Cell]]) -> Iterator[Row]:
+    """Warn of a row that `where` would keep if an empty cell meant "as above", as merged cells do in a CSV."""
+    wanted = {table.column(name): set(map(folded, values)) for name, values in where.items()}
+    meant: dict[int, Cell] = {}
+    rows, first = iter(rows), None
+    for row in rows:
+        yield row
+        first = first or row
+        # In a column that begins with an empty cell, such as one of provinces, empty means none.
+        meant |= {c: row.cells[c] for c in wanted if row.cells[c] != "" or first.cells[c] == ""}
+        blanks = [column for column in wanted if meant[column] != row.cells[column] and "" not in wanted[column]]
+        if blanks and all(folded(meant[c]) in wanted[c] for c in wanted) and any(map(is_number, row.cells)):
+            table.warnings.append(
+                f"{table.origin}, row {row.number}: `{table.header[blanks[0]]}` is empty, so `where` leaves the row "
+                f"out. If it belongs to {shortened(text(meant[blanks[0]]))} above it, fill in the column."
+            )
+            break
+    yield from rows
 
 
 def _matching(rows: Iterable[Row], column: int, values: Sequence[Cell], subject: str) -> Iterator[Row]:

@@ -39,6 +39,9 @@ def inline(times, cases=None, **options):
         'Cases, by day\nYear,2020\n\nCases , Date,\n3, 2020-03-12,\n,,\n"1,234.5",2020-03-14,\n',
         "sep=;\r\ndate;cases\r\n12.03.2020;3\r\n14.03.2020;1.234,5\r\n",
         "When|What|What\ndate|cases|deaths\n3/12/20|3|\n3/14/20|1\u00a0234,5|x\n",
+        "date,cases,note\n2020-03-12,3,late; revised\n2020-03-14,1234.5,a; b\n",
+        "Cases, by day\nFinal, revised\ndate;cases\nThu 12/03/2020;3,0\nSat 14/03/2020;1234,5\n",
+        "date,2020-03-12,2020-03-14\ncases,3,1234.5\ndeaths,0,1\n",
         "date cases\n20200312   3\n20200314   1.2345e3\n",
         "date\tcases\n2020-03-12\t3\n2020-03-14\t1'234.5\n".encode("utf-16"),
         "date\tcases\n2020-03-12\t3\n2020-03-14\t1234.5\n".encode("utf-16-be"),
@@ -69,6 +72,14 @@ def test_layouts(read, content):
         "5. März 2020",
         "5 Maret 2020",
         "5 de marzo de 2020",
+        "Thu 5 Mar 20",
+        "Mar 5 2020",
+        "Donnerstag, 5. März 2020",
+        "Kamis, 5 Maret 2020",
+        "quinta-feira, 5 de março de 2020",
+        "Do. 2020-03-05",
+        "2020-03-05 10:00 CET",
+        "05MAR2020:00:00:00",
     ],
 )
 def test_date_spellings(spelling):
@@ -80,6 +91,12 @@ def test_date_spellings(spelling):
     [
         (["01/02/2020", "02/02/2020"], "row 1.*'01/02/2020'.*`dayfirst`", {"dayfirst": False}, "2020-01-02"),
         (["20-03-11", "20-03-12"], "'20-03-11'.*`date_format`", {"date_format": "%y-%m-%d"}, "2020-03-11"),
+        (["20-Mar-01", "20-Mar-02"], '"%y-%b-%d" for 1 March 2020', {"date_format": "%y-%b-%d"}, "2020-03-01"),
+        ([202010, 202011], '"%Y%m" for 1 October 2020, or "%G%V"', {"date_format": "%G%V"}, "2020-03-02"),
+        ([200316, 200317], '"%y%m%d" for 16 March 2020', {"date_format": "%y%m%d"}, "2020-03-16"),
+        ([1032020, 16032020], '"%d%m%Y" for 1 March 2020', {"date_format": "%d%m%Y"}, "2020-03-01"),
+        (["2020-12", "2020-13"], '"%G-%V" for 16 March 2020', {"date_format": "%G-%V"}, "2020-03-16"),
+        (["30.3", "31.3", "1.4"], "a day and a month", {"date_format": "days"}, "1.4"),
         ([43901, 43902], "'43901'.*`excel`", {"date_format": "excel"}, "2020-03-11"),
         (["22.01", "23.01"], "a day and a month", {"date_format": "days"}, "22.01"),
         ([1, 1], "rows 1 and 2 are both for 1.*`repeats`", {"repeats": "last"}, "1"),
@@ -139,6 +156,38 @@ def test_totals_are_left_out_with_a_warning(read):
     assert "row 4: 'Total 3'" in " ".join(series.warnings)
 
 
+@pytest.mark.parametrize(
+    "note", ["Data as of 3 March 2020,", "* COVID-19 cases are provisional,", "Data as of March 3, 2020"]
+)
+def test_notes_may_have_digits(read, note):
+    series = read(f"date,cases\n2020-03-01,1\n2020-03-02,2\n{note}\n")
+    assert series.values["cases"].tolist() == [1, 2]
+    assert "row 4" in series.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "labels"),
+    [
+        (["12/31/68", "1/1/69"], {}, ("1968-12-31", "1969-01-01")),
+        (["9/28/18", "9/29/18"], {"start": "1918-09-27", "until": "9/28/18"}, ("1918-09-28",)),
+        (["28-Sep-18"], {"start": "1918-09-27"}, ("1918-09-28",)),
+        (["180928"], {"start": "1918-09-27", "date_format": "%y%m%d"}, ("1918-09-28",)),
+        (["2020-10", "2020-11"], {"date_format": "%Y-%W"}, ("2020-03-09", "2020-03-16")),
+        (["2019-52", "2020-01"], {"date_format": "%Y-%U"}, ("2019-12-29", "2020-01-05")),
+        (["2020-01"], {"date_format": "%Y-%V"}, ("2019-12-30",)),
+        (["2019-12", "2020-01"], {}, ("2019-12-01", "2020-01-01")),
+    ],
+)
+def test_dates_without_a_century_or_a_day(times, options, labels):
+    series = inline(times, **options)
+    assert (series.labels, series.warnings) == (labels, ())
+
+
+@pytest.mark.parametrize("start", ["01/03/2020", "2020-03-01", "1 March 2020"])
+def test_start_may_follow_the_date_format(start):
+    assert inline(["13/03/2020"], start=start, date_format="%d/%m/%Y").times.tolist() == [12]
+
+
 def test_a_column_for_each_date(read):
     assert read(WIDE, time="date", where={"Province": None}).values["cases"].tolist() == [0, 3]
     series = read(WIDE, ["China", "Italy"], repeats="sum")
@@ -175,6 +224,9 @@ def test_a_column_for_each_date(read):
         ("", {}, "is empty"),
         (WIDE, {"repeats": "sum"}, "unknown row `cases`"),
         (WIDE, {"where": {"Country": "China"}}, "rows 2 and 3 both give `cases`"),
+        ("region,1,2,3\ncases,4,5,9", {}, "`date_format: days`"),
+        ("date,cases\n2020-03-01,1\n2020-04,2", {}, "row 3.*'2020-04' is not a date"),
+        ("date,cases\n1 March 2020,1\n2 Marhc 2020,2", {}, "row 3.*'2 Marhc 2020' is not a date"),
         ("r,1/30/20,1/31/20,1/32/20\nx,1,2,3", {}, "'1/32/20' is not a date"),
     ],
 )
