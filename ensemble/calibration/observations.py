@@ -14,6 +14,7 @@ from ensemble.calibration.noise import NOISES, Noise
 from ensemble.calibration.sources import entries_by_name, read_entries
 from ensemble.errors import InputError
 from ensemble.files import fields
+from ensemble.model.dynamics import TRACE_OF_INFECTION
 from ensemble.model.expression import Call, Expression, Name, Number, call, evaluate, names, show, walk
 from ensemble.model.parser import constant, parse
 from ensemble.model.scenario import Scenario
@@ -112,12 +113,36 @@ def _quantity(spec: Mapping[str, Any], key: str, scenario: Scenario) -> tuple[Ex
     moving = {name for name in names(tree) if name not in scenario.params}
     flows = {*shape.flows, *(f"{flow}_{group}" for flow in shape.flows for group in dynamics.groups)}
     if moving <= {*dynamics.states, *dynamics.blocks} and all(node.function in ("+", "neg") for node in calls):
-        return tree, []  # a sum of states is a number of people already, not a rate
+        # A sum of states is a number of people already, not a rate.
+        net = (
+            f"{key}: people also leave `{show(tree)}`, so the counts are compared with its net change. For new "
+            f"arrivals, name their flow or write integral(RATE); to confirm the net change, write final({show(tree)})."
+        )
+        return tree, [net] if _drains(tree, scenario) else []
     doubt = (
         f"{key}: `{show(tree)}` names no flow, and is taken for a rate. Write integral({show(tree)}) to confirm that, "
         f"or final({show(tree)}) if it is itself the running total."
     )
     return call("integral", tree), [] if moving & flows else [doubt]
+
+
+@np.errstate(all="ignore")
+def _drains(total: Expression, scenario: Scenario) -> bool:
+    """Whether a sum of states falls at the start, or when only its own states are filled. This needs no named flows."""
+    dynamics, nominal, nobody = scenario.dynamics, scenario.nominal, dict.fromkeys(names(total), 0.0)
+    weights = np.array(
+        [
+            evaluate(total, nobody | {block: 1.0, state: 1.0}) - evaluate(total, nobody)
+            for block, states in dynamics.blocks.items()
+            for state in states
+        ]
+    )
+    initial = np.array([nominal[state] for state in dynamics.states])
+    alone = np.where(weights > 0, initial.max() or 1.0, TRACE_OF_INFECTION)
+    params = {name: np.float64(nominal[name]) for name in dynamics.params}
+    rates = [dynamics.join(dynamics.derivatives(0.0, dynamics.split(x), params)) for x in (initial, alone)]
+    changes = weights * np.array(rates)
+    return bool((changes.sum(axis=1) < -1e-6 * np.abs(changes).sum(axis=1)).any())
 
 
 def _noise(spec: Mapping[str, Any], key: str, column: Column, non_negative: bool) -> Noise:

@@ -9,6 +9,7 @@ import numpy as np
 from ensemble.calibration.counts import Column
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
+from ensemble.files.cells import folded
 from ensemble.files.series import SERIES_KEYS, read_series
 from ensemble.files.table import open_table, read_options
 
@@ -42,13 +43,18 @@ def read_entries(data: Any, entries: Mapping[str, Mapping[str, Any]]) -> Columns
 def entries_by_name(data: Any, states: Sequence[str], flows: Sequence[str]) -> dict[str, dict[str, str]]:
     """`observe` for a table whose columns are named as states, which are levels, or as flows, which are incidence."""
     options = read_options(_tables(data, [""])[""], "data", SERIES_KEYS)
-    header = open_table(options, "data", [*states, *flows]).header
+    table = open_table(options, "data", [*states, *flows])
+    keys = {folded(str(name)) for name in (options.get("time", ""), *options.get("where", {}))}
     kinds = dict.fromkeys(flows, "incidence") | dict.fromkeys(states, "level")
-    entries = {name: {"model": name, "kind": kinds[name]} for name in header if name in kinds}
+    entries = {}
+    for index, heading in enumerate(table.header):
+        matches = [heading] if heading in kinds else [name for name in kinds if index in table.find(name)]
+        if len(matches) == 1 and folded(heading) not in keys:
+            entries[matches[0]] = {"model": matches[0], "kind": kinds[matches[0]]}
     if not entries:
         raise InputError(
             f"observe: say what a column measures, as in observe.COLUMN.model={states[0]}. The table has "
-            f"{listed(filter(None, header))}; the model has {listed([*states, *flows])}."
+            f"{listed(filter(None, table.header))}; the model has {listed([*states, *flows])}."
         )
     return entries
 
@@ -64,10 +70,19 @@ def _tables(data: Any, names: list[str]) -> dict[str, dict[str, Any]]:
         own = _as_mapping(given.get(name))
         inherited = {key: value for key, value in shared.items() if not (_has_table(own) and key in ("file", "values"))}
         specs[name] = inherited | own
+        if "where" in inherited and "where" in own:
+            specs[name]["where"] = _both(inherited["where"], own["where"], name)
     if missing := [name for name in names if not _has_table(specs[name]) or (name and name not in given)]:
         words = " ".join(f"data.{name}={name}.csv" if name else "data.file=cases.csv" for name in missing)
         raise InputError(f"data: the study needs your observations. Give their file{'s' * (len(missing) > 1)}: {words}")
     return specs
+
+
+def _both(shared: Any, own: Any, name: str) -> dict[str, Any]:
+    """Both sets of conditions. On one column, the table's own stands."""
+    shared, own = fields.mapping(shared, "data.where"), fields.mapping(own, f"data.{name}.where")
+    taken = {folded(str(column)) for column in own}
+    return {column: value for column, value in shared.items() if folded(str(column)) not in taken} | own
 
 
 def _as_mapping(spec: Any) -> dict[str, Any]:

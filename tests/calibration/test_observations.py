@@ -87,6 +87,28 @@ def test_a_count_is_of_a_rate_or_of_a_running_total(model, quantity, doubted):
     assert (show(entry.quantity), "taken for a rate" in warnings) == (quantity, doubted)
 
 
+@pytest.mark.parametrize(
+    ("model", "doubted"), [("I", True), ("S", True), ("I + R", False), ("N - S", False), ("final(I)", False)]
+)
+@pytest.mark.parametrize("kind", ["incidence", "cumulative"])
+def test_states_that_people_leave_are_no_running_total(model, doubted, kind):
+    assert ("net change" in read(table([1, 2]), model=model, kind=kind)[1]) == doubted
+
+
+def test_columns_name_states_and_flows_in_any_letter_case():
+    values = {"day": [1, 2], "Infection": [3, 4], "i": [5, 6], "r": ["Wien", "Wien"]}
+    entries = Observations.read({"values": values, "where": {"r": "Wien"}}, None, SIR).entries
+    assert {entry.name: entry.column.values.tolist() for entry in entries} == {"infection": [3, 4], "I": [5, 6]}
+
+
+@pytest.mark.parametrize(("own", "count"), [({"age": "young"}, 1), ({"age": "old", "Region": "B"}, 1000)])
+def test_a_table_adds_its_where_to_the_shared_one(own, count):
+    values = {"day": [1] * 4, "region": list("AABB"), "age": ["young", "old"] * 2, "cases": [1, 10, 100, 1000]}
+    data = {"values": values, "where": {"region": "A"}, "repeats": "sum", "part": {"where": own}}
+    (entry,) = Observations.read(data, {"cases": {"model": "I", "data": "part"}}, SIR).entries
+    assert entry.column.values.tolist() == [count]
+
+
 def test_the_default_noise_follows_the_numbers():
     assert read(table([1, 2]))[0].noise.name == "negative_binomial"
     assert read(table([0.1, 0.2]))[0].noise.name == "gaussian"
