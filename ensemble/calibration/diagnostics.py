@@ -73,9 +73,12 @@ def _not_identified(fit: Fit) -> Iterator[str]:
     names, priors = np.array(list(fit.estimate)), fit.posterior.priors
     # How much of its prior each 90% interval still covers: 0.9 if the data say nothing.
     covered = np.array([priors[name].share_between(*np.quantile(row, [0.05, 0.95])) for name, row in fit.draws.items()])
+    low, median, high = np.quantile(list(fit.draws.values()), [0.05, 0.5, 0.95], axis=1)
+    # The correlation that is too strong for each value. Precise data correlate values closely, and still fix each.
+    limits = np.select([covered > 0.25, high - low > 0.5 * np.abs(median)], [0.9, 0.99], np.inf)
     correlations, paired = rank_correlations(fit.points), set()
     for i, j in itertools.combinations(range(len(names)), 2):
-        if abs(correlations[i, j]) > (0.9 if max(covered[i], covered[j]) > 0.25 else 0.99):
+        if abs(correlations[i, j]) > min(limits[i], limits[j]):
             paired |= {names[i], names[j]}
             yield (
                 f"{names[i]} and {names[j]} cannot be told apart: their posterior correlation is "

@@ -30,7 +30,10 @@ class RunCount:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """With `free`, a density is that of the free coordinates, as a sampler needs; without, that of the values."""
+    """With `free`, a density is that of the free coordinates, as a sampler needs; without, that of the values.
+
+    A value whose prior has a pole always counts by its free coordinate, in which it has a finite mode.
+    """
 
     predictor: Predictor
     priors: Mapping[str, Prior]
@@ -51,7 +54,7 @@ class Posterior:
         draws, total = {}, np.zeros(len(points))
         for (name, prior), z in zip(self.priors.items(), points.T, strict=True):
             draws[name], stretch, _ = prior.place(z)
-            total += prior.density(draws[name]).log + (np.log(np.abs(stretch)) if free else 0)
+            total += prior.density(draws[name]).log + (np.log(np.abs(stretch)) if free or prior.has_pole else 0)
         runs = self.predictor.run(draws)
         self.count.runs += len(points)
         self.count.failed += int(np.count_nonzero(runs.status))
@@ -78,8 +81,9 @@ class Posterior:
         if run.status[0] == OK and not np.isfinite(tangents.series).all():  # as for the root of an empty state
             tangents = self._differences(point)
         slope, information = self._score(run, tangents)
-        height = self.log_likelihood(run)[0] + log_prior.sum() + (np.log(np.abs(stretch)).sum() if free else 0)
-        slope += prior_slope * stretch + (bend if free else 0)
+        freed = np.array([free or prior.has_pole for prior in self.priors.values()])
+        height = self.log_likelihood(run)[0] + log_prior.sum() + np.log(np.abs(stretch[freed])).sum()
+        slope += prior_slope * stretch + bend * freed
         curvature = information + np.diag(prior_curvature * stretch**2)
         if run.status[0] != OK or not np.isfinite([height, *slope, *curvature.flat]).all():
             return Local(-np.inf, np.zeros(len(point)), np.eye(len(point)), np.eye(len(point)))

@@ -54,12 +54,20 @@ class Prior:
             return logit(np.log(value / low) / math.log(high / low))
         return logit((value - low) / (high - low))
 
+    @property
+    def has_pole(self) -> bool:
+        """Whether the density is infinite on a bound. The value's own mode is then that bound, whatever the data."""
+        exponents = {"gamma": ["shape"], "beta": ["a", "b"]}.get(self.distribution.kind, [])
+        return any(self.distribution.numbers[name] < 1 for name in exponents)
+
     def within_reach(self, z: Any) -> Any:
-        """Some densities are infinite on a bound, so the search for a maximum must stop just short of it."""
+        """A bound is infinitely far out, so the search for a maximum must stop just short of it."""
         low, high = self.distribution.support
         if math.isinf(low) and math.isinf(high):
             return z
-        centre = self.free(self.distribution.quantile(0.5)) if math.isinf(high - low) else 0.0
+        # A vague gamma prior has its median dozens of powers of ten below its mean.
+        typical = self.distribution.quantile(0.999 if self.has_pole else 0.5)
+        centre = self.free(typical) if math.isinf(high - low) else 0.0
         return np.clip(z, centre - REACH, centre + REACH)
 
     def density(self, x: Any) -> Density:

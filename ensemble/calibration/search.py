@@ -24,6 +24,7 @@ class Peak(NamedTuple):
         return self.local.height
 
 
+@np.errstate(divide="ignore")  # the low quantiles of a vague gamma prior round to 0
 def starting_points(posterior: Posterior, count: int, random: np.random.Generator) -> np.ndarray:
     """The best point of each of `count` separate samples, so that the starts are good and still differ."""
     nominal, columns = posterior.predictor.plan.scenario.nominal, []
@@ -32,7 +33,7 @@ def starting_points(posterior: Posterior, count: int, random: np.random.Generato
         z = prior.free(prior.distribution.quantile(random.uniform(1e-3, 1 - 1e-3, shape)))
         if name in posterior.predictor.observations.noise_priors:
             # One wide noise for all, so that the points are ranked by their fit and not by their luck with it.
-            columns.append(np.full(shape, prior.free(prior.distribution.quantile(0.9))))
+            columns.append(np.full(shape, prior.free(prior.distribution.quantile(0.99 if prior.has_pole else 0.9))))
             continue
         if prior.distribution.support[0] == 0 or prior.distribution.kind == "uniform":
             # A vague prior such as [0, 1000] seldom draws the small values at which rates usually lie.

@@ -21,14 +21,21 @@ class Overlay(NamedTuple):
     name: str
     times: np.ndarray
     observed: np.ndarray
-    per_interval: bool
+    lengths: np.ndarray | None  # of the counts' intervals; None for levels
     curve: tuple[np.ndarray, np.ndarray]
     band: np.ndarray | None = None  # (BAND_LEVELS, time)
 
 
 def overlays(figure: Figure, series: Sequence[Overlay], start: datetime.date | None, line: str) -> None:
     grid = panels(figure, len(series), 3.4, 4.8)
-    for axes, (name, times, observed, per_interval, curve, band) in zip(grid, series, strict=False):
+    for axes, (name, times, observed, lengths, curve, band) in zip(grid, series, strict=False):
+        if lengths is not None:
+            # All to the usual length, or a count over two joined intervals would stand out as a spike.
+            usual = np.quantile(lengths, 0.5, method="lower")
+            scale = usual / lengths
+            observed, curve = observed * scale, (curve[0], curve[1] * scale)
+            band = None if band is None else band * scale
+            axes.set_ylabel("count in each interval" if np.allclose(scale, 1) else f"count in an interval of {usual:g}")
         if band is not None:
             for outer, opacity in enumerate((0.3, 0.55)):
                 text = f"{BAND_LEVELS[-1 - outer] - BAND_LEVELS[outer]:.0%} predictive band"
@@ -36,7 +43,6 @@ def overlays(figure: Figure, series: Sequence[Overlay], start: datetime.date | N
         axes.plot(*curve, "-", color=BLUE, label=line)
         axes.plot(times, observed, "o", color="black", markersize=4 if len(times) < 50 else 2, label="observed")
         axes.set(title=label(name), xlabel=f"days since {start}" if start else "time")
-        axes.set_ylabel("count in each interval" if per_interval else "")
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2 if len(grid) == 1 else 4)
 
 

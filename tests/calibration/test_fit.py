@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import xarray
+from matplotlib.figure import Figure
 from scipy import stats
 from scipy.integrate import solve_ivp
 
 import ensemble
+from ensemble.report.fit_plots import Overlay, overlays
 from ensemble.study import schema
 
 INFLUENZA = {
@@ -79,6 +81,46 @@ def test_poisson_counts_have_their_conjugate_posterior_and_its_mode():
     fit, exact = result.summary["fit"], stats.gamma(2 + 3, scale=1 / (1 + 4))
     assert fit["estimate"]["a"] == pytest.approx(4 / 5, rel=1e-6)
     assert fit["interval"]["a"] == pytest.approx(exact.interval(0.9), rel=0.05)
+
+
+@pytest.mark.parametrize("shape", [0.001, 0.01, 0.5])
+def test_a_prior_that_is_infinite_at_zero_gives_the_mode_of_the_logarithm(shape):
+    result = line(
+        data={"values": {"t": [0, 4], "x": [7, 10]}},
+        observe={"x": {"model": "x", "kind": "cumulative", "noise": "poisson"}},
+        uncertain={"a": {"dist": "gamma", "shape": shape, "scale": 100}},
+    )
+    assert result.summary["fit"]["estimate"]["a"] == pytest.approx((shape + 3) / (0.01 + 4), rel=1e-5)
+
+
+def test_a_vague_prior_on_the_overdispersion_leaves_it_to_the_data():
+    counts, prior = [20, 75, 41, 98, 12, 55, 33, 66], {"dist": "gamma", "shape": 0.01, "scale": 100}
+    result = line(
+        "0 * a",
+        data={"values": {"t": DAYS.tolist(), "x": counts}},
+        observe={"x": {"model": "x", "overdispersion": prior}},
+        uncertain={"x": [1, 200]},
+    )
+    grid = np.linspace(0.05, 1, 2000)
+    likelihood = stats.nbinom.logpmf(np.c_[counts], 1 / grid, 1 / (1 + 50 * grid)).sum(axis=0)
+    best = grid[np.argmax(likelihood + 0.01 * np.log(grid) - grid / 100)]
+    assert result.summary["fit"]["estimate"] == pytest.approx({"x": 50, "x_overdispersion": best}, rel=2e-3)
+    assert not warned(result, "too narrow")
+
+
+def test_values_that_are_correlated_but_each_precise_can_be_told_apart():
+    days = 50 + DAYS
+    result = line(
+        data={"values": {"t": days.tolist(), "x": (100 + 2 * days).tolist()}}, uncertain={"x": [0, 999], "a": [0, 9]}
+    )
+    assert np.corrcoef(result.data.x, result.data.a)[0, 1] < -0.995
+    assert not warned(result, "told apart")
+
+
+def test_counts_over_joined_intervals_are_drawn_at_the_usual_length():
+    times, counts, figure = np.array([1.0, 2, 4]), np.array([5.0, 5, 10]), Figure(layout="constrained")
+    overlays(figure, [Overlay("x", times, counts, np.array([1.0, 1, 2]), (times, counts))], None, "model")
+    assert [drawn.get_ydata().tolist() for drawn in figure.axes[0].lines] == [[5, 5, 5]] * 2
 
 
 def test_an_intervention_day_and_an_initial_value_come_back_from_several_columns():

@@ -47,7 +47,7 @@ def report_comparison(job: Job, predictor: Predictor, draw: Arrays, bands: Seque
         rows.append((entry.name, measured, *error.values()))
         numbers = np.column_stack([times, observed, means, *(() if band is None else band)]).tolist()
         values += [(entry.name, str(label), *row) for label, row in zip(labels, numbers, strict=True)]
-        series.append(Overlay(entry.name, times, observed, since is not None, curve, band))
+        series.append(Overlay(entry.name, times, observed, None if since is None else times - since, curve, band))
         result.findings.append(
             f"The model misses {entry.name} by {readable(error['rmse'])} (root mean square), where the observations "
             f"average {readable(observed.mean())}."
