@@ -1,6 +1,7 @@
 """task=simulate: the time courses of one run, or of several scenarios and starts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +28,10 @@ class Run(NamedTuple):
 
 
 def run(job: Job) -> None:
+    if job.study.time.end is None and job.study.settings["data"] is not None:
+        from ensemble.study.tasks.observed import read_observations
+
+        job.study = replace(job.study, time=replace(job.study.time, end=read_observations(job).end))
     study, result = job.study, job.result
     variants, portraits, times = read_variants(study), read_portraits(study), study.time.save_times()
     refuse_if_too_large(

@@ -180,3 +180,9 @@ def test_the_first_run_is_compared_with_data(tmp_path):
         observe={"seen": {"model": "x", "noise": "gaussian"}},
     )
     assert result.summary["errors"]["seen"]["bias"] == pytest.approx(-0.1, rel=1e-4)
+
+
+def test_without_an_end_the_run_lasts_as_long_as_the_data():
+    decay = {"params": {"k": 0.5}, "states": {"x": 1}, "equations": {"x": "-k * x"}}
+    found = ensemble.simulate(decay, data={"values": {"day": [0, 2, 4], "x": [1, 0.4, 0.1]}})
+    assert found.summary["final"]["x"] == pytest.approx(np.exp(-2), rel=1e-5)
