@@ -22,6 +22,7 @@ from ensemble.solve.backend import Backend
 from ensemble.study.job import Job
 
 _WIDEST_MATRIX_SHOWN = 10
+_LONGEST_SHOWN = 40  # a longer list of states goes to its CSV file only, where it does not bury R0
 
 
 def run(job: Job) -> None:
@@ -29,14 +30,22 @@ def run(job: Job) -> None:
     generation = next_generation(scenario, job.backend)
     infected, state = list(scenario.dynamics.infected), generation.disease_free
     shares = dict(zip(infected, generation.shares, strict=True))
-    result.tables["disease_free"] = Table("Disease-free state", ["state", "value"], list(state.items()))
+    result.tables["disease_free"] = Table(
+        "Disease-free state", ["state", "value"], list(state.items()), main=len(state) <= _LONGEST_SHOWN
+    )
     result.tables["next_generation"] = Table(
         "Next-generation matrix: new infections in each row's state, from one person entering each column's",
         ["state", *infected],
         [(name, *row) for name, row in zip(infected, generation.matrix, strict=True)],
         main=len(infected) <= _WIDEST_MATRIX_SHOWN,
     )
-    result.tables["shares"] = Table("Where new infections fall", ["state", "share"], list(shares.items()), decimals=4)
+    result.tables["shares"] = Table(
+        "Where new infections fall",
+        ["state", "share"],
+        list(shares.items()),
+        decimals=4,
+        main=len(shares) <= _LONGEST_SHOWN,
+    )
     report_r0(job, generation)
     used = Backend(job.backend.name).used(Generation(scenario.dynamics), scenario.nominal)
     result.summary |= {"backend": used, "next_generation": generation.matrix, "infection_shares": shares}
