@@ -20,6 +20,6 @@ uncertain:
 time: {end: 400}
 outputs:
   peak: max(I)
-  senior_attack_rate: total(onset_senior) / size_senior
+  senior_attack_rate: total(onset_senior) / N_senior
   R0: r0()
 n: 2048

@@ -2,7 +2,7 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +36,7 @@ class Model:
     groups: Sequence[str] = ()
     totals: Mapping[str, Value] = field(default_factory=dict, kw_only=True)  # initial values that groups share out
     members: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)  # a parameter's names by group
+    read_only: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # parameters, and what to set instead
     time: Mapping[str, Any] = field(default_factory=dict)
     uncertain: Mapping[str, Any] = field(default_factory=dict)
     outputs: Mapping[str, str] = field(default_factory=dict)
@@ -58,6 +59,13 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: states {listed(self.states)}; params {listed(self.params)}>"
+
+    def require_settable(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name in self.read_only:
+                raise InputError(
+                    f"{name}: follows from other values, so it cannot be set or drawn. {self.read_only[name]}"
+                )
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:

@@ -4,7 +4,7 @@ A group with the share w of the population has w times the flows of a whole popu
 no knowledge of which parameters are head counts, and makes identical groups add up to the plain model.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,9 @@ import numpy as np
 
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import Arrays, Dynamics, Flow, Values, stack
-from ensemble.model.expression import Expression, evaluate
+from ensemble.model.expression import Expression, Name, evaluate, names, walk
 from ensemble.model.mixing import Term, contact_terms, is_linear
+from ensemble.model.products import Roles
 from ensemble.model.structure import formulas, scalar_graph, structure
 from ensemble.model.tracing import UnsupportedError
 
@@ -47,10 +48,8 @@ class GroupFlows:
         flows, mixed = {}, dict(self.mixed)
         for name, flow in structure(self.plain).flows.items():
             if name in mixed and flow.source:
-                # A term with contacts is proportional to its source, for which w cancels.
-                scope = {"t": t} | params | whole
-                at_risk = scope | {flow.source: (1.0 - empty) * people[flow.source]}
-                rate = sum(self._term(term, at_risk, scope, share) for term in mixed[name])
+                scope, at_risk = {"t": t} | params | whole, (1.0 - empty) * people[flow.source]
+                rate = sum(self._term(term, flow.source, at_risk, scope, share) for term in mixed[name])
             elif name in self.linear:
                 rate = direct[name]
             elif flow.source is None or flow.new_infection:
@@ -70,11 +69,15 @@ class GroupFlows:
         axes = {name: 0 if name in self.varying else None for name in p}
         return jax.vmap(lambda y, p: _rates(self.plain, t, y, p), (0, axes))(y, p)
 
-    def _term(self, term: Term, at_risk: Arrays, scope: Arrays, share: Any) -> Any:
+    def _term(self, term: Term, source: str, at_risk: Any, scope: Arrays, share: Any) -> Any:
         if term.met is None:
             return share * evaluate(term.own, scope, jnp)
         met = (share != 0) * evaluate(term.met, scope, jnp)
-        return evaluate(term.own, at_risk, jnp) * _times(self._matrix(self.contacts), met)
+        if list(walk(term.own)).count(Name(source)) == 1:  # it is proportional to its source, for which w cancels
+            own = evaluate(term.own, scope | {source: at_risk}, jnp)
+        else:
+            own = share * evaluate(term.own, scope, jnp)
+        return own * _times(self._matrix(self.contacts), met)
 
     def _journeys(self, people: Arrays, p: Values) -> Iterator[tuple[str, Flow]]:
         for state in self.travellers:
@@ -105,7 +108,9 @@ def require_flows(plain: Dynamics) -> dict[str, Flow]:
     return flows
 
 
-def sort_flows(plain: Dynamics, has_contacts: bool) -> tuple[tuple[str, ...], dict[str, tuple[Term, ...]], list[str]]:
+def sort_flows(
+    plain: Dynamics, has_contacts: bool, infectiousness: Collection[str]
+) -> tuple[tuple[str, ...], dict[str, tuple[Term, ...]], list[str]]:
     """The flows that are linear, those that contacts drive with their terms, and warnings about the others."""
     try:
         nodes = scalar_graph(plain, lambda t, y, p: _rates(plain, t, y, p))
@@ -118,15 +123,22 @@ def sort_flows(plain: Dynamics, has_contacts: bool) -> tuple[tuple[str, ...], di
         return (), {}, []
     rates = dict(zip(nodes, formulas(list(nodes.values())), strict=True))
     linear = tuple(name for name, rate in rates.items() if is_linear(rate, plain.states))
-    return (linear, *_mixed_flows(plain, rates)) if has_contacts else (linear, {}, [])
+    return (linear, *_mixed_flows(plain, rates, infectiousness)) if has_contacts else (linear, {}, [])
 
 
-def _mixed_flows(plain: Dynamics, rates: dict[str, Expression]) -> tuple[dict[str, tuple[Term, ...]], list[str]]:
+def read_in_group_met(mixed: dict[str, tuple[Term, ...]]) -> set[str]:
+    return {name for terms in mixed.values() for term in terms if term.met for name in names(term.met)}
+
+
+def _mixed_flows(
+    plain: Dynamics, rates: dict[str, Expression], infectiousness: Collection[str]
+) -> tuple[dict[str, tuple[Term, ...]], list[str]]:
     mixed, local = {}, []
     for name, flow in structure(plain).flows.items():
         if flow.source is None:
             continue  # a child is infected by its own mother
-        terms = contact_terms(rates[name], flow.source, plain.states, plain.infected)
+        roles = Roles(flow.source, plain.infected, {*plain.states, *infectiousness})
+        terms = contact_terms(rates[name], plain.states, roles)
         if terms is None and flow.new_infection:
             raise InputError(
                 f"strata.contacts: the rate of `{name}` is not {flow.source} times a force of infection, so contacts "
@@ -141,6 +153,11 @@ def _mixed_flows(plain: Dynamics, rates: dict[str, Expression]) -> tuple[dict[st
         raise InputError(
             "strata.contacts: no flow of the model is an infection by contact. List the `infected` states, "
             "or mark the flow with `new_infection: true`."
+        )
+    if idle := [name for name in infectiousness if name not in read_in_group_met(mixed)]:
+        raise InputError(
+            f"strata.infectiousness: no infection by contact has {listed(idle)} in its rate. "
+            "Name a parameter that multiplies an infected state there."
         )
     note = f"strata.contacts applies to new infections only, so {listed(local)} sees just its own group's infected."
     return mixed, [note] if local else []

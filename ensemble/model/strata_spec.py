@@ -3,7 +3,7 @@
 import numbers
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from ensemble.files.matrix import Matrix, read_matrix
 from ensemble.model.model import Model
 from ensemble.model.parser import constant
 
-KEYS = ("groups", "contacts", "normalise", "travel", "travellers", "relative")
+KEYS = ("groups", "contacts", "normalise", "infectiousness", "travel", "travellers", "relative")
 MAX_GROUPS = 500
 _IMBALANCE = 0.1  # two totals that should be equal may differ by this share, as those of a survey do
 
@@ -24,15 +24,16 @@ _IMBALANCE = 0.1  # two totals that should be equal may differ by this share, as
 class Strata:
     sizes: dict[str, float]
     contacts: np.ndarray | None  # [i, j]: the contacts that one member of i has with members of j
+    infectiousness: tuple[str, ...]  # the parameters that a contact takes from the infected person's group
     travel: np.ndarray | None  # [i, j]: the rate at which one member of i moves to j
     travellers: tuple[str, ...]
     relative: dict[str, dict[str, float]]  # by parameter and group
     notes: tuple[str, ...]
 
     @classmethod
-    def read(cls, content: Any, model: Model) -> "Strata":
+    def read(cls, content: Any, model: Model, defined: Collection[str] = ()) -> "Strata":
         spec = fields.mapping(content, "strata", KEYS, required=["groups"])
-        for option, matrix in (("normalise", "contacts"), ("travellers", "travel")):
+        for option, matrix in (("normalise", "contacts"), ("infectiousness", "contacts"), ("travellers", "travel")):
             if spec.get(option) is not None and spec.get(matrix) is None:
                 raise InputError(f"strata.{option}: has no meaning without strata.{matrix}. Give that too.")
         sizes = _sizes(spec["groups"])
@@ -50,11 +51,17 @@ class Strata:
             travel = travel - np.diag(travel.diagonal())
         chosen = model.states if spec.get("travellers") is None else fields.sequence(spec["travellers"], "travellers")
         travellers = dict.fromkeys(fields.choice(state, "strata.travellers", model.states, "state") for state in chosen)
+        params = [*model.params, *defined]
         relative = {
             name: _by_group(factors, f"strata.relative.{name}", groups)
-            for name, factors in fields.mapping(spec.get("relative"), "strata.relative", model.params).items()
+            for name, factors in fields.mapping(spec.get("relative"), "strata.relative", params).items()
         }
-        return cls(sizes, contacts, travel, tuple(travellers), relative, tuple(notes))
+        key = "strata.infectiousness"
+        infectiousness = tuple(
+            fields.choice(name, key, model.params, "parameter")
+            for name in fields.sequence(spec.get("infectiousness"), key)
+        )
+        return cls(sizes, contacts, infectiousness, travel, tuple(travellers), relative, tuple(notes))
 
 
 def _suffix(label: Any) -> str:

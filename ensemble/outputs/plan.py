@@ -26,7 +26,7 @@ from ensemble.model.expression import (
     whole_exponent,
 )
 from ensemble.model.parser import check_name, parse
-from ensemble.model.scenario import Scenario
+from ensemble.model.scenario import Intervention, Scenario
 from ensemble.model.structure import structure
 from ensemble.model.switches import model_switches, switches
 from ensemble.solve.integration import Integration, Probe
@@ -59,6 +59,7 @@ class Plan:
         series_key: str = "over_time",
     ) -> "Plan":
         """`series` are expressions of the state, or one form such as `total(onset)`, which means its value so far."""
+        scenario.model.require_settable([*drawn, *(window.param for window in scenario.interventions)])
         builder = _Builder(scenario, drawn)
         formulas: dict[str, Expression] = {}
         for name, text in outputs.items():
@@ -173,12 +174,10 @@ class _Builder:
     def _schedules(self) -> tuple[Schedule, ...]:
         """The parameters that interventions change, and those derived from them, which must follow."""
         schedules: dict[str, Schedule] = {}
+        listed = [(i.param, self._window(i)) for i in self.scenario.interventions]
+        common = {member: name for name, members in self.scenario.model.members.items() for member in members}
         for param, definition in self.scenario.definitions.items():
-            windows = tuple(
-                Window(self._input(i.start), self._input(i.end) if i.end else None, self._input(i.amount), i.multiplies)
-                for i in self.scenario.interventions
-                if i.param == param or self._is_detached(param, i.param)
-            )
+            windows = self._windows(param, common.get(param), listed)
             derived = param in self.scenario.params and param not in self.drawn
             if derived and any(name in schedules for name in names(definition)):
                 schedules[param] = Schedule(param, windows, self._without_numbers(definition), f"#shift {param}")
@@ -186,10 +185,25 @@ class _Builder:
                 schedules[param] = Schedule(param, windows)
         return tuple(schedules.values())
 
-    def _is_detached(self, member: str, param: str) -> bool:
-        """Whether a group's value of `param` is set or drawn itself. An intervention on `param` must reach it too."""
-        family = {param, *self.scenario.model.members.get(param, ())}
-        return member in family and self.scenario.sources([member], self.drawn) & family == {member}
+    def _window(self, given: Intervention) -> Window:
+        start, end = self._input(given.start), self._input(given.end) if given.end else None
+        return Window(start, end, self._input(given.amount), given.multiplies)
+
+    def _windows(self, param: str, common: str | None, listed: list[tuple[str, Window]]) -> tuple[Window, ...]:
+        """Those on `param` and, if it is a group's value, on the `common` parameter: all act in the listed order."""
+        reaching = [(target, window) for target, window in listed if target in (param, common)]
+        if common and reaching and self._is_detached(param, common):
+            return tuple(window for _, window in reaching)
+        return tuple(
+            window._replace(then=tuple(later for other, later in reaching[index:] if other == common))
+            for index, (target, window) in enumerate(reaching)
+            if target == param
+        )
+
+    def _is_detached(self, member: str, common: str) -> bool:
+        """Whether a group's value is set or drawn itself, and so does not follow the common one."""
+        family = {common, *self.scenario.model.members[common]}
+        return self.scenario.sources([member], self.drawn) & family == {member}
 
 
 def _is_form(node: Call) -> bool:

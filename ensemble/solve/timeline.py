@@ -20,6 +20,21 @@ class Window(NamedTuple):
     end: str | None
     amount: str
     multiplies: bool
+    then: tuple["Window", ...] = ()  # for one group's parameter, the later windows on the common one that it follows
+
+    def is_open(self, pending: Arrays) -> Any:
+        started = pending[self.start] == jnp.inf
+        return started & (pending[self.end] != jnp.inf) if self.end else started
+
+    def applied(self, value: Any, values: Arrays, pending: Arrays) -> Any:
+        """`value` has followed the windows in `then` already, so they are left to act on this window alone."""
+        acts, amount = self.is_open(pending), values[self.amount]
+        for later in self.then:
+            if not later.multiplies:
+                acts &= jnp.logical_not(later.is_open(pending))
+            elif not self.multiplies:
+                amount = later.applied(amount, values, pending)
+        return jnp.where(acts, amount * (value if self.multiplies else 1.0), value)
 
 
 class Schedule(NamedTuple):
@@ -53,7 +68,7 @@ class Timeline:
     def stops(self) -> tuple[str, ...]:
         """In the order that ties are passed: a mark reads what a jump at the same time has left."""
         windows = [window for schedule in self.schedules for window in schedule.windows]
-        edges = [time for window in windows for time in (window.start, window.end) if time]
+        edges = dict.fromkeys(time for window in windows for time in (window.start, window.end) if time)
         return (*edges, *self.events, *self.corners, *(time for time, _ in self.marks))
 
     def start(self, dynamics: Dynamics, values: Arrays) -> Clock:
@@ -95,10 +110,7 @@ class Timeline:
             else:
                 value = values[shift] + evaluate(formula, values | current, jnp)
             for window in windows:
-                active = pending[window.start] == jnp.inf
-                if window.end:
-                    active &= pending[window.end] != jnp.inf
-                value = jnp.where(active, values[window.amount] * (value if window.multiplies else 1.0), value)
+                value = window.applied(value, values, pending)
             current[param] = value
         return current
 

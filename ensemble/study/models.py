@@ -15,6 +15,7 @@ from ensemble.model import Model
 from ensemble.model.from_python import model_from_python
 from ensemble.model.from_yaml import model_from_mapping, with_new_infections
 from ensemble.model.sbml_reactions import with_infections_marked
+from ensemble.model.strata_study import Usage
 
 ModelSpec = Model | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -61,8 +62,25 @@ def study_model(settings: Mapping[str, Any]) -> Model:
     if settings["strata"] is not None:
         from ensemble.model.strata import stratify
 
-        model = stratify(model, settings["strata"], mentioned(settings, "strata"))
+        model = stratify(model, settings["strata"], _usage(settings, model))
     return model
+
+
+def _usage(settings: Mapping[str, Any], model: Model) -> Usage:
+    def values(keys: Mapping[str, Any], place: str = "") -> dict[str, Any]:
+        pairs = (pair for key in ("params", "initial") for pair in fields.mapping(keys.get(key), place + key).items())
+        return {name: value for name, value in pairs if value is not None}
+
+    scenarios = {
+        name: values(fields.mapping(changes, f"scenarios.{name}"), f"scenarios.{name}.")
+        for name, changes in fields.mapping(settings.get("scenarios"), "scenarios").items()
+    }
+    uncertain = fields.mapping(model.uncertain if settings["uncertain"] is None else settings["uncertain"], "uncertain")
+    uncertain = uncertain | fields.mapping(settings["amend"]["uncertain"], "uncertain")
+    own = values(settings)
+    assigning = (own, uncertain, fields.mapping(settings.get("sweep"), "sweep"), *scenarios.values())
+    assigned = [name for entries in assigning for name, entry in entries.items() if entry is not None]
+    return Usage(mentioned(settings, "strata"), assigned, fields.mapping(settings["define"], "define"), own, scenarios)
 
 
 def mentioned(settings: Mapping[str, Any], *but: str) -> set[str]:
