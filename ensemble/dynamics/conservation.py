@@ -1,6 +1,7 @@
 """What keeps an equilibrium's Jacobian singular whatever the state: conserved totals, and states that only count."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import lax
 from ensemble.model.dynamics import Arrays, Dynamics
 
 _DEPENDENT = 1e-11  # a slower leak than this, relative to the rates in the total, passes for rounding error
+_PATHOGEN_STAGES = 2  # how long a chain of states in their own units gets its own sizes
 
 
 class Constraints(NamedTuple):
@@ -44,6 +46,11 @@ def infected_mask(dynamics: Dynamics) -> np.ndarray:
     return np.array([state in dynamics.infected for state in dynamics.states])
 
 
+def healthy_mask(dynamics: Dynamics) -> np.ndarray:
+    """The uninfected states of an epidemic model. Other models have none."""
+    return ~infected_mask(dynamics) & bool(dynamics.infected)
+
+
 def initial_state(dynamics: Dynamics, values: Arrays) -> Any:
     return jnp.stack([values[state] for state in dynamics.states])
 
@@ -53,10 +60,14 @@ def constraints(dynamics: Dynamics, values: Arrays) -> Constraints:
 
     A law is a linear dependence among the equations, which Gram–Schmidt finds from the rates at scattered states.
     Infected states come first, so that they keep their equations. A counter that no law binds is held where it starts.
+
+    A large term can hide a small one in the rates, so a law must also hold in each column of the Jacobian. That test
+    is the same in any units.
     """
     size, counts = len(dynamics.states), counters(dynamics)
     order = np.argsort(counts.astype(int) - infected_mask(dynamics), kind="stable")
-    rates = _scattered_rates(dynamics, values)[order]
+    points = _scattered_states(dynamics, values)
+    rates = _unit_rates(dynamics, values, points)[order]
     norms = jnp.sqrt((rates**2).sum(axis=1))
 
     def orthogonalise(k: Any, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
@@ -71,19 +82,42 @@ def constraints(dynamics: Dynamics, values: Arrays) -> Constraints:
     whole = jnp.floor(weights + 0.5)
     error = jnp.abs(weights - whole)
     weights = jnp.where((error < 1e-9) & (error * norms <= 1e-9 * norms[:, None]), whole, weights)
+    slopes = jax.jacfwd(dynamics.vector_field, 1)(0.0, points[0], values)[order]
+    leaks = jnp.abs(weights @ slopes) > 1e-8 * (jnp.abs(weights) @ jnp.abs(slopes))
+    dependent = jnp.where(jnp.any(leaks, axis=1), 0.0, dependent)
     back = np.argsort(order)
     rows = jnp.where(dependent[:, None] > 0, weights, np.diag(counts[order].astype(float)))
     return Constraints(rows[back][:, back], jnp.where(counts, 1.0, dependent[back]))
 
 
-def _scattered_rates(dynamics: Dynamics, values: Arrays) -> Any:
-    """dx/dt over (state, sample), at states between the initial values and the whole population."""
+def written_total(states: Iterable[str], weights: Iterable[float]) -> str:
+    """Such as `S + 2·I`."""
+    terms = [
+        f"{'−' if weight < 0 else '+'} {f'{abs(weight):.6g}·' * bool(abs(weight) != 1)}{state}"
+        for state, weight in zip(states, weights, strict=True)
+        if weight
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
+def _scattered_states(dynamics: Dynamics, values: Arrays) -> Any:
+    """Over (sample, state): between the initial values and the whole population, or a pathogen's far greater number."""
     start = initial_state(dynamics, values)
     total = jnp.abs(start).sum()
     total = jnp.where(total > 0, total, 1.0)
     own, shared = np.random.default_rng(0).uniform(0.1, 1, (2, len(start) + 6, len(start)))
     shared = shared * np.geomspace(1, 1e-3, len(shared))[:, None]
-    points = own * start + shared * jnp.where(start < 0, -total, total)
+    reach = jnp.where(start < 0, -total, total)
+    for _ in range(_PATHOGEN_STAGES if dynamics.infected else 0):
+        x = own[0] * start + shared[0] * reach
+        losses = (jax.jacfwd(dynamics.vector_field, 1)(0.0, x, values) * -np.eye(len(x))).sum(axis=1)
+        balance = dynamics.vector_field(0.0, x, values) / losses  # the size at which its losses meet its gains
+        reach = jnp.where(infected_mask(dynamics) & (losses > 0) & (balance > 1e3 * jnp.abs(reach)), balance, reach)
+    return own * start + shared * reach
+
+
+def _unit_rates(dynamics: Dynamics, values: Arrays, points: Any) -> Any:
+    """dx/dt over (state, sample), scaled so that each sample has the same say."""
     rates = jax.vmap(lambda x: dynamics.vector_field(0.0, x, values), out_axes=1)(points)
     lengths = jnp.abs(rates).sum(axis=0)
     return jnp.where(jnp.isfinite(lengths) & (lengths > 0), rates * (1.0 / lengths), 0.0)

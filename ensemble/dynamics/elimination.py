@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 LARGEST_IN_LANES = 16  # the code grows as the cube of the size; past this LAPACK, on xla, compiles sooner
+_BALANCING_SWEEPS = 8  # each about halves the exponent of a large entry
 
 
 def invert(matrix: Any) -> tuple[Any, Any]:
@@ -34,6 +35,17 @@ def solve(inverse: Any, times: Callable[[Any], Any], right: Any) -> Any:
     """x with `times(x) = right`. One round of refinement gives x its derivative without differentiating `inverse`."""
     guess = lax.stop_gradient(inverse @ right)
     return guess + inverse @ (right - times(guess))
+
+
+def balanced(matrix: Any) -> Any:
+    """The matrix in units that bring its large entries down towards 1, with the same eigenvalues (Osborne's method)."""
+
+    def rescale(_: Any, matrix: Any) -> Any:
+        sizes = jnp.abs(matrix)
+        units = jnp.sqrt(jnp.sqrt((1 + sizes.sum(axis=1)) / (1 + sizes.sum(axis=0))))
+        return matrix * jnp.outer(1.0 / units, units)
+
+    return lax.fori_loop(0, _BALANCING_SWEEPS, rescale, matrix)
 
 
 def solve_any(matrix: Any, right: Any) -> Any:

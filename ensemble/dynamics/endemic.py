@@ -82,11 +82,13 @@ class SteadyStates:
             stable[chosen], cases[chosen] = verdicts[better], found[new]
 
         # To find none is credible only beside a disease-free state that infection cannot invade. In a closed population
-        # that is not the one of R0, but the one left by an epidemic.
-        doubtful = cases == 0
-        for points in (np.where(status == SETTLED, home, np.nan), burnt_out):
+        # that is not the one of R0, but the one left by an epidemic. That may have left nobody, and so no Jacobian,
+        # which passes only for a population that does not grow without bound when it is healthy.
+        doubtful, settled = cases == 0, status == SETTLED
+        for points, may_be_empty in ((np.where(settled, home, np.nan), False), (burnt_out, True)):
             draws = np.flatnonzero(doubtful & ~np.isnan(points[0]))
-            doubtful[draws] = self._decays(draws, points[:, draws], (-_BARELY_INVADES, -_BARELY_INVADES)) != 1
+            resists = self._decays(draws, points[:, draws], (-_BARELY_INVADES, -_BARELY_INVADES))
+            doubtful[draws] = (resists != 1) & ~(np.isnan(resists) & settled[draws] & may_be_empty)
         return Endemic(np.where(doubtful, np.nan, x), np.where(doubtful, np.nan, stable))
 
     def at_endemic(self, quantity: Expression) -> np.ndarray:

@@ -158,7 +158,7 @@ class _Listing:
             place = listed(f"{name} = {x:.6g}" for name, x in zip(self.states, self.x[:, rough[0]], strict=True))
             warnings.append(
                 f"The equilibrium at {place} is left out: the rates have no finite derivative there, so eigenvalues "
-                "cannot judge it. Look for a root or a fractional power of a state that is 0."
+                "cannot judge it. Look for 0/0, as in I/N for an empty population, or a root of a state that is 0."
             )
         roots = roots[self.spectra.defined[roots]]
         singular = _distinct(self.x, roots[self.zeros[roots] > 0], _SAME_IF_SINGULAR)

@@ -8,7 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.conservation import Constraints, constraints, counters, infected_mask, initial_state
+from ensemble.dynamics.conservation import (
+    Constraints,
+    constraints,
+    counters,
+    healthy_mask,
+    infected_mask,
+    initial_state,
+)
 from ensemble.dynamics.elimination import LARGEST_IN_LANES, solve_any
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics
@@ -18,6 +25,7 @@ from ensemble.solve.program import ONE_STEP, Loopless
 
 MAX_STATES = 300
 NEGLIGIBLE = 1e-13  # a state below this share of the population is 0
+_FAINT = 1e-8  # and so are states below this share of its usual size, if the equations cannot tell them from 0
 _MAX_TURNS = 100
 
 # How a start is followed. Each finds roots that the others miss.
@@ -84,7 +92,12 @@ class AtPoint(Loopless):
         """
         field, shift = functools.partial(self.dynamics.vector_field, 0.0), 0.02
         bend = field((1 - shift) * x, self.nudged(values, shift**2)) - field(x, values) + shift * (jacobian @ x)
-        return finite(jnp.abs(jacobian) @ jnp.abs(x)) + finite(jnp.abs(bend)) / shift**2
+        # Births of μN and deaths of μS cancel in all three where nobody is infected. The least slope stands in for μ.
+        slopes = jnp.abs(jacobian)
+        nothing = 1e-13 * slopes.sum(axis=1)
+        least = jnp.where(slopes > nothing[:, None], slopes, jnp.inf).min(axis=1)
+        hidden = jnp.where(healthy_mask(self.dynamics) & (_own_pace(jacobian) <= nothing), least * jnp.abs(x), 0.0)
+        return finite(slopes @ jnp.abs(x)) + finite(hidden) + finite(jnp.abs(bend)) / shift**2
 
     def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
         raise NotImplementedError
@@ -137,15 +150,26 @@ class Newton(AtPoint):
         x, scale = iterate.x, values["#scale"]
         residual, matrix, turnover = self._system(values, iterate)
         population = self._population(values, x)
-        at_rest = jnp.abs(residual) <= 1e-12 * (turnover + 1e-6 * population * finite(jnp.abs(matrix).sum(axis=1)))
+        floor = 1e-18 * population * finite(jnp.abs(matrix).sum(axis=1))
+        at_rest = jnp.abs(residual) <= 1e-12 * turnover + floor
         # Far away, rates that underflow or are lost in rounding look like rest.
         is_root = jnp.all(at_rest & ((turnover > 0) | (jnp.abs(x) < 100 * scale))) & (population < 1e11 * scale)
+        # Where a branch ends in an empty population, a whole ray of tiny states is at rest to within rounding.
+        faint = jnp.where(jnp.abs(x) < _FAINT * scale, x, 0.0)
+        x = jnp.where(jnp.all(jnp.abs(matrix @ faint) <= 1e-9 * turnover + floor), x - faint, x)
         x = jnp.where(jnp.abs(x) < NEGLIGIBLE * population, 0.0, x)
         if structure(self.dynamics).non_negative:
             is_root &= jnp.all(x >= 0)
+        moves, counts = self._moving(values, x, iterate.constraints.rows), counters(self.dynamics)
+        return [x, (moves & counts).astype(float), (is_root & ~jnp.any(moves & ~counts)).astype(float)]
+
+    def _moving(self, values: Arrays, x: Any, rows: Any) -> Any:
+        """Which states are not at rest by the model's own rates, those that a constraint replaced among them."""
         rates, jacobian = self.linearised(values, x)
-        grows = counters(self.dynamics) & (jnp.abs(rates) > 1e-9 * self.turnover(values, x, jacobian))
-        return [x, grows.astype(float), is_root.astype(float)]
+        dropped = NEGLIGIBLE * self._population(values, x) * finite(_own_pace(jacobian))
+        noise = 1e-9 * self.turnover(values, x, jacobian) + dropped
+        # A bound state inherits the error of the others in its total.
+        return jnp.abs(rates) > noise + jnp.abs(rows) @ noise
 
     def _system(self, values: Arrays, iterate: _Iterate) -> tuple[Any, Any, Any]:
         """The residual, its Jacobian and its terms' sizes, with each constraint in place of its state's equation."""
@@ -195,3 +219,7 @@ def selected(values: Arrays, draws: np.ndarray) -> Arrays:
 
 def finite(value: Any) -> Any:
     return jnp.where(jnp.isfinite(value), value, 0.0)
+
+
+def _own_pace(jacobian: Any) -> Any:
+    return jnp.abs(jacobian * np.eye(len(jacobian))).sum(axis=1)

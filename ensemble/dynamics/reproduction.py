@@ -35,6 +35,7 @@ from ensemble.solve.tangent import push_forward, run_tangents
 _SQUARINGS = Grid(np.zeros(61), np.zeros(0, int))
 _DIRECTIONS_AT_ONCE = 64
 _NOISE = 1e-12  # a negative entry of K below this share of the whole is more than rounding error
+_TRACE_ALONE = 1e-20  # a smaller R0 is 0: all that an incidence such as I² makes of the trace of infection
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ class Radius(Generation):
 
     def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
         power, log_radius, _ = carry
-        return [jnp.exp(log_radius) * (jnp.abs(power[0, 0]) if power.size == 1 else 1.0)]
+        radius = jnp.exp(log_radius) * (jnp.abs(power[0, 0]) if power.size == 1 else 1.0)
+        return [jnp.where(radius < _TRACE_ALONE, 0.0, radius)]
 
 
 def _search_start(scenario: Scenario, values: Arrays, xp: Any) -> Arrays:
@@ -184,6 +186,8 @@ def next_generation(scenario: Scenario, backend: Backend) -> NextGeneration:
             f"params: new infections in {states} are negative, so R0 has no meaning. Check the rates' signs."
         )
     radius = float(np.abs(np.linalg.eigvals(matrix)).max())
+    if radius < _TRACE_ALONE:
+        radius, matrix = 0.0, np.where(np.abs(matrix) < _TRACE_ALONE, 0.0, matrix)
     projector = _projector(matrix, radius)
     weights = np.abs(matrix @ projector).sum(axis=1)
     return NextGeneration(radius, state, matrix, weights / (weights.sum() or np.nan), projector)

@@ -6,10 +6,10 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.conservation import constraints, infected_mask
-from ensemble.dynamics.elimination import solve_any
+from ensemble.dynamics.conservation import constraints, healthy_mask, infected_mask
+from ensemble.dynamics.elimination import balanced, solve_any
 from ensemble.dynamics.newton import AtPoint, finite
-from ensemble.model.dynamics import Arrays, Dynamics
+from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics
 from ensemble.solve.backend import Backend
 
 Verdict = Literal["stable", "unstable", "marginal"]
@@ -23,12 +23,23 @@ class Linearisation(AtPoint):
     """A program that gives the Jacobian on the level set, the constraints, each equation's turnover, and the pace."""
 
     def on_level_set(self, values: Arrays) -> tuple[Any, ...]:
-        """Bound states have rows and columns of zeros. The pace is a fast rate, whatever the states' units."""
+        """Bound states have rows and columns of zeros. The pace is a fast rate, whatever the states' units.
+
+        The Jacobian is NaN if it depends on the direction of approach, as S·I/(S + I) makes it at S = I = 0.
+        """
         x, (rows, bound) = self.point(values), constraints(self.dynamics, values)
-        jacobian, nearby = (self.linearised(p, x)[1] for p in (values, self.nudged(values, 1e-3)))
+        beside, elsewhere = self._approaches(x)
+        jacobian, nearby = (self.linearised(p, beside)[1] for p in (values, self.nudged(values, 1e-3)))
         gross = jnp.abs(jacobian) + 1e3 * finite(jnp.abs(nearby - jacobian))
+        pace = jnp.sqrt((gross * gross.T).sum())
+        jumps = jnp.abs(self.linearised(values, elsewhere)[1] - jacobian) > 1e-9 * (gross + pace) + 1e-30
         reduced = jnp.where(bound[:, None] + bound > 0, 0.0, jacobian - jacobian @ rows)
-        return reduced, rows, bound, self.turnover(values, x, jacobian), jnp.sqrt((gross * gross.T).sum())
+        return jnp.where(jnp.any(jumps), jnp.nan, reduced), rows, bound, self.turnover(values, x, jacobian), pace
+
+    def _approaches(self, x: Any) -> list[Any]:
+        """`x` twice, with different traces of people in the empty uninfected states of an epidemic model."""
+        traces = TRACE_OF_INFECTION * np.random.default_rng(0).uniform(1, 2, (2, len(x))) * [[0.1], [10]]
+        return [jnp.where((x == 0) & healthy_mask(self.dynamics), trace, x) for trace in traces]
 
     def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
         return [part.ravel() for part in self.on_level_set(values)]
@@ -50,7 +61,8 @@ class Decay(Linearisation):
         reduced, _, bound, _, pace = self.on_level_set(values)
         margins = jnp.where(infected_mask(self.dynamics), values["#infected margin"], values["#other margin"])
         identity = np.eye(len(bound))
-        matrix = reduced * (1.0 / jnp.where(pace > 0, pace, 1.0)) + identity * jnp.where(bound > 0, -1.0, margins)
+        matrix = balanced(reduced * (1.0 / jnp.where(pace > 0, pace, 1.0)))
+        matrix = matrix + identity * jnp.where(bound > 0, -1.0, margins)
         cayley = solve_any(2 * identity - matrix, 2 * identity + matrix)
         return cayley, jnp.array(float(_MAX_SQUARINGS)), jnp.where(jnp.isfinite(jnp.abs(reduced).sum()), 1.0, jnp.nan)
 
@@ -79,7 +91,7 @@ class Spectra(NamedTuple):
     eigenvalues: np.ndarray  # with a 0 for each bound state; parts within rounding error of 0 are 0
     rows: np.ndarray  # see `Constraints`
     bound: np.ndarray
-    defined: np.ndarray  # whether the Jacobian is finite
+    defined: np.ndarray  # whether there is one finite Jacobian
 
 
 def spectra(dynamics: Dynamics, values: Arrays, points: np.ndarray, backend: Backend) -> Spectra:

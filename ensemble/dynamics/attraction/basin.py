@@ -199,10 +199,9 @@ class Basin:
         overlap = (scaled if in_box > in_ellipsoid else in_ellipsoid) / _VOLUME_SAMPLES
         return min(1.0, float(overlap * self.count / reached))
 
-    def slice(self, plane: Sequence[int], side: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """The middles of a grid's cells along each state of `plane`, and its points, with the others at equilibrium."""
-        low, high = self.box
-        axes = [low[i] + (high[i] - low[i]) * (np.arange(side) + 0.5) / side for i in plane]
+    def slice(self, plane: Sequence[int], window: np.ndarray, side: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """A grid over `window`, a box in `plane`: its cells' middles, and its points with the rest at equilibrium."""
+        axes = [low + (high - low) * (np.arange(side) + 0.5) / side for low, high in window.T]
         points = np.tile(self.ellipsoid.centre, (side ** len(plane), 1))
         points[:, plane] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(plane))
         return axes, points

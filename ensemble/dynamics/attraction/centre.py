@@ -23,7 +23,7 @@ class Rest(NamedTuple):
     kind: str
     x: np.ndarray
     growth: float
-    stability: str
+    stability: str  # or "not smooth", or "not isolated"
 
 
 class Choice(NamedTuple):
@@ -45,6 +45,7 @@ def nominal_value(system: System, value: Any, key: str) -> float:
 
 def choose_equilibrium(system: System, wish: Any) -> Choice:
     """`wish` is `auto`, a kind of equilibrium, or a point. Stability is that of `system`, which may be a subsystem."""
+    _require_no_counter(system)
     chosen, warnings = _typed(system, wish) if isinstance(wish, Mapping) else (None, [])
     if chosen:
         _require_stable(system, chosen)
@@ -60,7 +61,9 @@ def choose_equilibrium(system: System, wish: Any) -> Choice:
     for point in sorted(points, key=lambda point: _KINDS.index(point.kind)):
         x = np.array([point.state[state] for state in system.states])
         if np.isfinite(x).all() and not any(is_same(system, x, other.x) for other in found):
-            found.append(_classify(system, point.kind, x))
+            rest = _classify(system, point.kind, x)
+            on_line = point.family and rest.stability == "marginal"
+            found.append(rest._replace(stability="not isolated") if on_line else rest)
     if not chosen:
         chosen, warnings = _pick(system, wish, found)
     rivals = [rest for rest in found if rest.stability == "stable" and not is_same(system, rest.x, chosen.x)]
@@ -69,6 +72,20 @@ def choose_equilibrium(system: System, wish: Any) -> Choice:
 
 def is_same(system: System, x: np.ndarray, other: np.ndarray) -> bool:
     return np.allclose(x, other, rtol=1e-6, atol=1e-11 * system.size(x))
+
+
+def _require_no_counter(system: System) -> None:
+    """A state that no rate depends on, not even its own, is never drawn back to any value."""
+    kept = set(range(len(system.states)))
+    while (needed := kept & set().union(*(system.field[index].variables for index in kept))) != kept:
+        kept = needed
+    if 0 < len(kept) < len(system.states):
+        counting = listed(state for index, state in enumerate(system.states) if index not in kept)
+        others = ",".join(system.states[index] for index in sorted(kept))
+        raise InputError(
+            f"attraction.states: no rate depends on {counting}, which only counts: it grows for ever, or stops at a "
+            f"value that depends on the start. Leave it out with attraction.states=[{others}]."
+        )
 
 
 def _pick(system: System, wish: str, found: list[Rest]) -> tuple[Rest, list[str]]:
@@ -84,7 +101,8 @@ def _pick(system: System, wish: str, found: list[Rest]) -> tuple[Rest, list[str]
     chosen = stable[0] if stable else min(fitting, key=lambda rest: rest.growth)
     _require_stable(system, chosen)
     several = (
-        f"{len(stable)} equilibria are stable. This is the one at {shown(system.named(chosen.x))}; {KEY} picks another."
+        f"{len(stable)} equilibria are stable. This is the one at {shown(system.completed(chosen.x))}; "
+        f"{KEY} picks another."
     )
     return chosen, [several] if len(stable) > 1 else []
 
@@ -104,7 +122,7 @@ def _typed(system: System, point: Mapping[str, Any]) -> tuple[Rest, list[str]]:
     if not ((np.abs(x - typed) <= _ROUNDED * np.abs(typed) + floor) & (np.abs(system.at(x)) <= noise)).all():
         moving = {f"{state}'": rate for state, rate in system.named(system.at(typed)).items()}
         raise InputError(
-            f"{KEY}: {shown(system.named(typed))} is not an equilibrium: there {shown(moving)}. "
+            f"{KEY}: {shown(system.completed(typed))} is not an equilibrium: there {shown(moving)}. "
             "Take one from task=equilibria, to at least four digits."
         )
     infected = [value for state, value in system.named(x).items() if state in system.scenario.dynamics.infected]
@@ -129,13 +147,15 @@ def _require_stable(system: System, rest: Rest) -> None:
     reasons = {
         "unstable": f"an eigenvalue has the real part {rest.growth:+.3g}, so it attracts no neighbourhood. "
         "Choose a stable one from task=equilibria, or change the parameters.",
-        "marginal": "an eigenvalue has the real part 0, so AᵀP + PA = −I has no solution. Move away from a threshold; "
-        "if a total is conserved, write one state in terms of the others, or leave it out with attraction.states.",
+        "marginal": "an eigenvalue has the real part 0, so AᵀP + PA = −I has no solution. "
+        "Change a parameter to move away from the threshold.",
+        "not isolated": "it lies on a line of equilibria, and starts beside it end elsewhere on that line. "
+        "Add a flow that leads back to one state, such as births or waning immunity.",
         "not smooth": "the rates have no finite derivative there. Look for 0/0 or a root of 0 in them.",
     }
     if rest.stability != "stable":
         kind = "" if rest.kind == "other" else rest.kind.replace("_", "-") + " "
         raise InputError(
-            f"{KEY}: the {kind}equilibrium at {shown(system.named(rest.x))} is {rest.stability}: "
+            f"{KEY}: the {kind}equilibrium at {shown(system.completed(rest.x))} is {rest.stability}: "
             + reasons[rest.stability]
         )

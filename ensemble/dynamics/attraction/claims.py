@@ -65,7 +65,13 @@ class Claims:
             count += found.samples
             if found.state:
                 return found._replace(samples=count, detail=f"{state} is 0 and falling")
-        return Verdict(CERTIFICATE if self._guarded(coordinates(len(states))) else NO_COUNTEREXAMPLE, count)
+        for index, tie in enumerate(self.system.ties[: self.region.floors]):
+            found = self._leaves_through(index)
+            count += found.samples
+            if found.state:
+                return found._replace(samples=count, detail=f"{tie.state} is 0 and falling")
+        faces = [*coordinates(len(states)), *(self._margins or [])[: self.region.floors]]
+        return Verdict(CERTIFICATE if self._guarded(faces) else NO_COUNTEREXAMPLE, count)
 
     @functools.cached_property
     def stays_inside(self) -> Verdict:
@@ -74,9 +80,8 @@ class Claims:
         if floors.state:
             return floors
         count = floors.samples
-        for index, margin in enumerate(self.region.margins):
-            points = self.samples.points[self.samples.faces == index]
-            found = self._attack(points, functools.partial(self._change, margin, sign=-1))
+        for index in range(self.region.floors, len(self.region.margins)):
+            found = self._leaves_through(index)
             count += found.samples
             if found.state:
                 return found._replace(samples=count, detail="the flow points out of the region")
@@ -99,15 +104,17 @@ class Claims:
         change, points = functools.partial(self._change, function), self.samples.points
         found = self._attack(points, change, climb=True)
         if found.state:
-            rate = change(np.array([list(found.state.values())]))[0][0]
+            rate = change(np.array([[found.state[state] for state in self.system.states]]))[0][0]
             return found._replace(detail=f"V rises at the rate {rate:.3g}")
         for x in filter(self.region.nearly_holds, equilibria):
             if -np.inf < self._scores(functools.partial(self._depth, function), x[None])[0] < -_NOISE:
-                return Verdict(COUNTEREXAMPLE, found.samples, self.system.named(x), "V rests at another equilibrium")
+                return Verdict(
+                    COUNTEREXAMPLE, found.samples, self.system.completed(x), "V rests at another equilibrium"
+                )
         scores = self._scores(change, points)
         if not (np.isfinite(scores) & (scores < -_NOISE)).any():
             x = points[np.nan_to_num(self.system.at(points, function)[:, 0], posinf=0).argmax()]
-            return Verdict(COUNTEREXAMPLE, found.samples, self.system.named(x), "V stays constant")
+            return Verdict(COUNTEREXAMPLE, found.samples, self.system.completed(x), "V stays constant")
         return found._replace(verdict=CERTIFICATE) if self._proved(self._fall(function)) else found
 
     def consequence(self, function: Expression) -> str | None:
@@ -126,7 +133,7 @@ class Claims:
     def lipschitz(self) -> float:
         """The largest spectral norm of the Jacobian that a search finds; NaN if the region seems to have no end."""
         points = self.samples.points
-        if np.abs(points).max() > 0.1 * FAR * self.system.size(self.centre):
+        if np.abs(points).max() > 0.1 * FAR * max(self.system.size(self.centre), self.region.size):
             return np.nan
 
         def norms(points: np.ndarray, order: object = 2) -> tuple[np.ndarray, np.ndarray]:
@@ -135,6 +142,10 @@ class Claims:
 
         steepest = points[np.argsort(self._scores(functools.partial(norms, order="fro"), points))[-1024:]]
         return float(self._climb(steepest, norms)[1].max())
+
+    def _leaves_through(self, face: int) -> Verdict:
+        points = self.samples.points[self.samples.faces == face]
+        return self._attack(points, functools.partial(self._change, self.region.margins[face], sign=-1))
 
     def _attack(self, points: np.ndarray, breach: Breach, climb: bool = False) -> Verdict:
         if not len(points):
@@ -148,7 +159,7 @@ class Claims:
         # Of the clear breaches, the one that is nearest to the states' usual size is the easiest to believe.
         clear = points[scores >= np.nanmax(scores) / 2]
         sizes = np.abs(np.log(np.abs(clear) / self.system.size(self.centre) + 1e-3)).sum(axis=1)
-        return Verdict(COUNTEREXAMPLE, count, self.system.named(clear[sizes.argmin()]))
+        return Verdict(COUNTEREXAMPLE, count, self.system.completed(clear[sizes.argmin()]))
 
     def _climb(self, points: np.ndarray, breach: Breach) -> tuple[np.ndarray, np.ndarray]:
         """Points with higher scores, by random moves from the highest, and those scores."""

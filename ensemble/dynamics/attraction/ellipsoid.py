@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,10 @@ class Ellipsoid:
 
     def at_level(self, level: float) -> "Ellipsoid":
         return dataclasses.replace(self, level=float(level))
+
+    def section(self, places: Sequence[int]) -> "Ellipsoid":
+        """Its slice in these states, with the others at the centre. That may be far narrower than its shadow."""
+        return Ellipsoid(self.centre[list(places)], self.P[np.ix_(places, places)], self.level)
 
     def value(self, points: np.ndarray) -> np.ndarray:
         offsets = points - self.centre

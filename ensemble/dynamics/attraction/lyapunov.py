@@ -22,12 +22,14 @@ def at_equilibrium(state: str) -> str:
 def read_lyapunov(system: System, text: Any) -> Expression:
     """The user's V, in which `equilibrium(S)` is the value of S at the equilibrium."""
 
+    known = (*system.states, *(tie.state for tie in system.own_ties))
+
     def constant(node: Expression) -> Expression | None:
         match node:
-            case Call("equilibrium", (Name(state),)) if state in system.states:
+            case Call("equilibrium", (Name(state),)) if state in known:
                 return Name(at_equilibrium(state))
             case Call("equilibrium"):
-                raise InputError(f"{KEY}: equilibrium(…) takes the name of one state, out of {listed(system.states)}.")
+                raise InputError(f"{KEY}: equilibrium(…) takes the name of one state, out of {listed(known)}.")
         return None
 
     return rewrite(state_expression(system, text, KEY, {"equilibrium": 1}), constant)

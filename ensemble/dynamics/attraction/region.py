@@ -1,5 +1,6 @@
 """The region over which global claims are checked, and samples of it that reach its faces and corners."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from ensemble.dynamics.attraction.system import System
 from ensemble.errors import InputError, shortened
-from ensemble.model.expression import Call, Expression, call, names
+from ensemble.model.expression import Call, Expression, Name, call, names
 from ensemble.model.parser import parse
 from ensemble.model.structure import structure
 
@@ -33,15 +34,20 @@ def state_expression(system: System, text: Any, key: str, forms: dict[str, int] 
 
 @dataclass(frozen=True)
 class Region:
-    """The states at which every one of `margins` is at least 0. In a compartment model they are non-negative too."""
+    """The states at which every one of `margins` is at least 0. In a compartment model they are non-negative too.
+
+    The first `floors` margins say that of the tied states.
+    """
 
     system: System
     texts: tuple[str, ...]
     margins: tuple[Expression, ...]
+    floors: int
 
     @classmethod
     def read(cls, system: System, texts: Sequence[Any]) -> "Region":
-        margins: list[Expression] = []
+        margins: list[Expression] = [Name(tie.state) for tie in system.ties if system.non_negative]
+        floors = len(margins)
         for index, text in enumerate(texts):
             tree = state_expression(system, text, f"region.{index}")
             for test in tree.args if isinstance(tree, Call) and tree.function == "*" else (tree,):
@@ -52,13 +58,23 @@ class Region:
                     )
                 small, large = test.args if "<" in test.function else test.args[::-1]
                 margins.append(call("+", large, call("neg", small)))
-        if len(margins) > MAX_INEQUALITIES:
+        if len(margins) - floors > MAX_INEQUALITIES:
             raise InputError(f"region: more than the limit of {MAX_INEQUALITIES} inequalities. Drop some.")
-        return cls(system, tuple(map(str, texts)), tuple(margins))
+        return cls(system, tuple(map(str, texts)), tuple(margins), floors)
 
     def __str__(self) -> str:
         states = "non-negative states" if self.system.non_negative else "states"
-        return f"the {states} with {' and '.join(self.texts)}" if self.texts else f"all {states}"
+        conditions = [*self.texts, *(self.system.law(tie) for tie in self.system.ties)]
+        return f"the {states} with {' and '.join(conditions)}" if conditions else f"all {states}"
+
+    @functools.cached_property
+    def size(self) -> float:
+        """How far out its inequalities lie: the farthest change in them along the axes and the diagonal, or 0."""
+        count = len(self.system.states)
+        rays = np.r_[np.eye(count), np.ones((1, count))]
+        distances = self.system.size(np.zeros(count)) * 2.0 ** np.arange(50)
+        met = self._met(self._clipped(distances[:, None, None] * np.r_[rays, -rays]))
+        return float(distances[:-1][(met[1:] != met[:-1]).any(axis=(1, 2))].max(initial=0))
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         return self._met(points).all(axis=-1) & (self._clipped(points) == points).all(axis=-1)
@@ -117,9 +133,9 @@ class Region:
         )
         about_centre = random.random(column) < 0.4
         signs = np.where(about_centre | (not self.system.non_negative), random.choice([-1, 1], shape), 1)
-        return self._clipped(
-            about_centre * centre + self.system.size(centre) * 10 ** exponents[:, None] * signs * shares
-        )
+        # The region may be far larger than the states that the model names. Half the points go by each.
+        sizes = np.maximum(self.system.size(centre), self.size * (np.arange(count) % 2))
+        return self._clipped(about_centre * centre + (sizes * 10**exponents)[:, None] * signs * shares)
 
     def _met(self, points: np.ndarray) -> np.ndarray:
         return self.system.at(points, *self.margins) >= 0 if self.margins else np.ones((*points.shape[:-1], 0), bool)

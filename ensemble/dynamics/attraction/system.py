@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -10,8 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble.dynamics.attraction.level_set import Tie, find_ties
 from ensemble.dynamics.attraction.polynomial import Polynomial, as_typed
 from ensemble.dynamics.attraction.reading import Opaque, Term, read_terms
+from ensemble.dynamics.conservation import written_total
+from ensemble.dynamics.newton import NEGLIGIBLE
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.expression import Expression
@@ -27,16 +30,18 @@ MAX_STATES = 40
 
 @dataclass(frozen=True)
 class Equations:
-    """The rates of some `states`, or the values of `expressions`. Every other state is an input like a parameter."""
+    """The rates of some `states`, or the values of `expressions`. Any other untied state is an input."""
 
     dynamics: Dynamics
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     expressions: tuple[Expression, ...] = ()
+    ties: tuple[Tie, ...] = ()
 
     def __call__(self, values: Arrays, x: Any, t: Any = 0.0) -> Any:
         dynamics = self.dynamics
-        y = dynamics.gather(values | dict(zip(self.states, x, strict=True)))
+        free = values | dict(zip(self.states, x, strict=True))
+        y = dynamics.gather(free | {tie.state: tie.value(free) for tie in self.ties})
         if self.expressions:
             p = {name: value for name, value in values.items() if name not in dynamics.states}
             return jnp.stack([dynamics.measure(expression, t, y, p) for expression in self.expressions])
@@ -68,11 +73,15 @@ class _AtPoints(Loopless):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Points are rows, with a column for each of `states`. `constants` are further names that expressions may use."""
+    """Points are rows, with a column for each of `states`. `constants` are further names that expressions may use.
+
+    A state in `ties` is not among `states`: it follows from them.
+    """
 
     scenario: Scenario
     states: tuple[str, ...]
     backend: Backend
+    ties: tuple[Tie, ...] = ()
     constants: Mapping[str, Fraction] = field(default_factory=dict)
 
     @classmethod
@@ -83,7 +92,9 @@ class System:
             raise InputError(
                 f"model: {len(every)} states are more than task=attraction's limit of {MAX_STATES}. Merge some."
             )
-        system = cls(scenario, tuple(states or every), Backend(backend.name))
+        wanted, backend = tuple(states or every), Backend(backend.name)
+        ties = find_ties(scenario, wanted, backend)
+        system = cls(scenario, _untied(wanted, ties), backend, ties)
         needs = {system._variables[index] for term in system.field for index in term.variables}
         if "t" in needs:
             raise InputError(
@@ -97,9 +108,20 @@ class System:
             )
         return system
 
+    @property
+    def whole(self) -> "System":
+        """The whole model, on the same level set."""
+        return replace(self, states=_untied(self.scenario.dynamics.states, self.ties))
+
     @functools.cached_property
     def values(self) -> dict[str, float]:
-        return self.scenario.nominal | {name: float(value) for name, value in self.constants.items()}
+        totals = {tie.total: tie.total_at(self.scenario.nominal) for tie in self.ties}
+        return self.scenario.nominal | totals | {name: float(value) for name, value in self.constants.items()}
+
+    @property
+    def own_ties(self) -> list[Tie]:
+        """Those that `states` alone decide."""
+        return [tie for tie in self.ties if all(name in self.states for name, _ in tie.others)]
 
     @property
     def non_negative(self) -> bool:
@@ -107,13 +129,27 @@ class System:
 
     def size(self, x: np.ndarray) -> float:
         """A typical size of the states, from a point and the initial values."""
-        return float(np.abs([*x, *(self.values[state] for state in self.states)]).max()) or 1.0
+        return float(np.abs([*x, *(self.values[state] for state in self.completed(x))]).max()) or 1.0
 
     def named(self, x: np.ndarray) -> dict[str, float]:
         return dict(zip(self.states, map(float, x), strict=True))
 
+    def completed(self, x: np.ndarray) -> dict[str, float]:
+        """`named`, with the tied states that follow from it."""
+        known = self.named(x)
+        for tie in self.own_ties:
+            value = tie.value(self.values | known)
+            known[tie.state] = value if abs(value) > NEGLIGIBLE * abs(self.values[tie.total]) else 0.0
+        order = self.scenario.dynamics.states if self.own_ties else self.states
+        return {state: known[state] for state in order if state in known}
+
+    def law(self, tie: Tie) -> str:
+        """Such as `S + I = 1000`."""
+        states = self.scenario.dynamics.states
+        return f"{written_total(states, [tie.weights.get(state, 0) for state in states])} = {self.values[tie.total]:g}"
+
     def equations(self, *expressions: Expression) -> Equations:
-        return Equations(self.scenario.dynamics, self.states, tuple(sorted(self.values)), expressions)
+        return Equations(self.scenario.dynamics, self.states, tuple(sorted(self.values)), expressions, self.ties)
 
     def at(self, points: np.ndarray, *expressions: Expression) -> np.ndarray:
         """The rates at each point, or the values of `expressions`."""
@@ -164,3 +200,7 @@ class System:
     def _run(self, program: _AtPoints, points: np.ndarray) -> np.ndarray:
         columns = dict(zip(self.states, points.reshape(-1, len(self.states)).T, strict=True))
         return np.asarray(self.backend.run(program, self.values | columns, ONE_STEP)[0]).T
+
+
+def _untied(states: Sequence[str], ties: Sequence[Tie]) -> tuple[str, ...]:
+    return tuple(state for state in states if all(state != tie.state for tie in ties))

@@ -9,7 +9,7 @@ from ensemble.dynamics.attraction.centre import choose_equilibrium, shown
 from ensemble.dynamics.attraction.certificate import Certificate, certify, enlarge, require_tractable
 from ensemble.dynamics.attraction.ellipsoid import Ellipsoid, lyapunov_ellipsoid, within_reach
 from ensemble.dynamics.attraction.system import System
-from ensemble.errors import InputError
+from ensemble.errors import InputError, listed
 from ensemble.files import fields
 from ensemble.report.result import Table
 from ensemble.study.job import Job
@@ -35,7 +35,9 @@ def run(job: Job) -> None:
         job.note_steady_values()
 
     summary = result.summary["attraction"] = {"kind": choice.chosen.kind, "states": system.states}
+    _report_ties(job, system)
     found = lyapunov_ellipsoid(system, choice.chosen.x)
+    _require_width(system, found)
     certificate = None if obstacle else certify(system, within_reach(system, found))
     ellipsoid = _report_level(job, system, found, certificate, obstacle)
     outlines = {"certified" if certificate else "estimated": ellipsoid}
@@ -44,12 +46,36 @@ def run(job: Job) -> None:
     _report_krasovskii(job, system.jacobian(ellipsoid.centre))
     claims.report(job, system, choice, with_squares=not obstacle)
     basin.report(job, system, choice, outlines)
-    result.tables["attraction"] = Table("Domain of attraction", ["quantity", "value"], _overview(summary))
+    result.tables["attraction"] = Table("Domain of attraction", ["quantity", "value"], _overview(summary, system))
 
 
 def _states(value: Any, known: tuple[str, ...]) -> list[str]:
     names = fields.sequence(value, "attraction.states")
     return list(dict.fromkeys(fields.choice(name, "attraction.states", known, "state") for name in names))
+
+
+def _require_width(system: System, found: Ellipsoid) -> None:
+    """P is found in the model's own units, and float64 cannot hold it if they are too unlike."""
+    if not (found.half_widths > 1e-15 * np.abs(found.centre)).all():
+        raise InputError(
+            f"model: the ellipsoid about {shown(system.completed(found.centre))} is thinner than rounding error. "
+            "Give the states units that make them alike in size, such as billions of cells for a pathogen."
+        )
+
+
+def _report_ties(job: Job, system: System) -> None:
+    job.result.summary["attraction"]["conserved"] = [
+        {"eliminated": tie.state, "weights": tie.weights, "total": system.values[tie.total]} for tie in system.ties
+    ]
+    if system.ties:
+        job.result.findings.append(
+            f"The model conserves {_laws(system)}. Every result is for starts that keep to that, so "
+            f"{listed(tie.state for tie in system.ties)} is eliminated, and x is ({listed(system.states)})."
+        )
+
+
+def _laws(system: System) -> str:
+    return listed(map(system.law, system.ties))
 
 
 def _report_level(
@@ -59,7 +85,7 @@ def _report_level(
     ellipsoid = certificate.ellipsoid if certificate else within_reach(system, found)
     reason = None if certificate else obstacle or "no answer of the sum-of-squares solver passed the check"
     result.summary["attraction"] |= {
-        "equilibrium": system.named(ellipsoid.centre),
+        "equilibrium": system.completed(ellipsoid.centre),
         "P": ellipsoid.P,
         "level": ellipsoid.level,
         "certified": certificate is not None,
@@ -81,7 +107,7 @@ def _report_level(
         "P": (("state", "other_state"), ellipsoid.P),
         "level": ((), ellipsoid.level),
     }
-    place = shown(system.named(ellipsoid.centre))
+    place = shown(system.completed(ellipsoid.centre))
     claim = f"start with (x − x*)ᵀP(x − x*) < {_rounded_down(ellipsoid.level)} tends to the equilibrium x* at {place}"
     result.methods.append("V = (x − x*)ᵀP(x − x*) came from AᵀP + PA = −I, with A the Jacobian at the equilibrium x*.")
     if certificate:
@@ -127,7 +153,7 @@ def _report_krasovskii(job: Job, jacobian: np.ndarray) -> None:
     )
 
 
-def _overview(summary: dict[str, Any]) -> list[tuple[str, str]]:
+def _overview(summary: dict[str, Any], system: System) -> list[tuple[str, str]]:
     test, share = summary["krasovskii"], summary["basin"]["covered_share"]
     rows = [
         ("equilibrium", summary["kind"].replace("_", "-")),
@@ -136,6 +162,8 @@ def _overview(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("share of the basin in the box", f"{100 * share:.3g}%" if share >= 0 else "–"),
         ("Krasovskii's test", f"{'passes' if test['passes'] else 'fails'} ({test['largest_eigenvalue']:+.3g})"),
     ]
+    if system.ties:
+        rows.insert(1, ("for starts with", _laws(system)))
     if "enlarged" in summary:
         rows.append(("volume after enlarging", f"× {summary['enlarged']['volume_gain']:.4g}"))
     return rows

@@ -1,9 +1,10 @@
 """task=attraction's simulation of the true basin."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ensemble.dynamics.attraction.basin import CHUNK, DIVERGED, MAX_STEPS, REACH
 from ensemble.dynamics.attraction.centre import Choice, nominal_value, shown
 from ensemble.dynamics.attraction.ellipsoid import Ellipsoid, lyapunov_ellipsoid, within_reach
 from ensemble.dynamics.attraction.system import System
-from ensemble.errors import InputError
+from ensemble.errors import InputError, listed
 from ensemble.files import fields
 from ensemble.report import attraction_plots
 from ensemble.report.result import Chart, Table
@@ -31,14 +32,16 @@ class BasinRequest:
     @classmethod
     def read(cls, job: Job, system: System) -> "BasinRequest":
         keys, states, ranges = job.study.settings["attraction"], system.states, {}
-        for state, given in fields.mapping(keys["box"], "attraction.box", states).items():
+        for state, given in fields.mapping(keys["box"], "attraction.box").items():
+            _require_axis(system, state, "attraction.box")
             key = f"attraction.box.{state}"
             ends = [nominal_value(system, end, key) for end in fields.sequence(given, key)]
             if len(ends) != 2 or not 0 < ends[1] - ends[0] < 1e100:
                 raise InputError(f"{key}: give the range as [low, high], with low below high.")
             ranges[states.index(state)] = ends
         plane = fields.sequence(keys["plane"], "attraction.plane")
-        plane = [fields.choice(state, "attraction.plane", states, "state") for state in plane]
+        for state in plane:
+            _require_axis(system, state, "attraction.plane")
         if plane and not len(plane) == len(set(plane)) == min(2, len(states)):
             raise InputError("attraction.plane: name two different states, for the figure's axes.")
         infected = [state for state in states if state in system.scenario.dynamics.infected]
@@ -49,7 +52,7 @@ class BasinRequest:
         """The first of `outlines` is the ellipsoid of AᵀP + PA = −I."""
         study, result, ellipsoid = job.study, job.result, next(iter(outlines.values()))
         rivals = [within_reach(system, lyapunov_ellipsoid(system, rival.x)) for rival in choice.rivals]
-        box, end = self._box(system, outlines), _horizon(job, choice)
+        box, end = self._box(system, outlines, range(len(system.states))), _horizon(job, choice)
         capture = _CAPTURE_IF_CERTIFIED if "certified" in outlines else _CAPTURE
         targets = [ellipsoid.at_level(capture * ellipsoid.level), *(r.at_level(_CAPTURE * r.level) for r in rivals)]
         basin, changed = Basin.of(
@@ -67,7 +70,7 @@ class BasinRequest:
         counts, rtol = tally["counts"], basin.rtol
         shares = {name: basin.covered_share(outline, counts[REACHED]) for name, outline in outlines.items()}
         names = ["undecided", "diverged", "this equilibrium"]
-        names += [f"equilibrium at {shown(system.named(rival.centre))}" for rival in rivals]
+        names += [f"equilibrium at {shown(system.completed(rival.centre))}" for rival in rivals]
         summary = result.summary["attraction"]
         summary["basin"] = {
             "box": dict(zip(system.states, box.T, strict=True)),
@@ -78,7 +81,7 @@ class BasinRequest:
             "undecided": counts[UNDECIDED],
             "diverged": counts[DIVERGED],
             "elsewhere": [
-                {"equilibrium": system.named(rival.centre), "reached": count}
+                {"equilibrium": system.completed(rival.centre), "reached": count}
                 for rival, count in zip(rivals, counts[REACHED + 1 :], strict=True)
             ],
             "covered_share": next(iter(shares.values())),
@@ -109,47 +112,64 @@ class BasinRequest:
         _warn_of_doubts(job, counts, tally["counts_inside"], changed, end)
         self._report_slice(job, system, basin, names, outlines)
 
-    def _box(self, system: System, outlines: Mapping[str, Ellipsoid]) -> np.ndarray:
-        centre = next(iter(outlines.values())).centre
-        reach = 2 * np.max([outline.half_widths for outline in outlines.values()], axis=0)
+    def _box(self, system: System, outlines: Mapping[str, Ellipsoid], places: Sequence[int]) -> np.ndarray:
+        """The low and high ends of these states: as given, or twice the outlines' slices in them."""
+        sections = [outline.section(places) for outline in outlines.values()]
+        centre, reach = sections[0].centre, 2 * np.max([section.half_widths for section in sections], axis=0)
         box = np.array([centre - reach, centre + reach])
         if system.non_negative:
             box[0] = np.where(box[1] > 0, box[0].clip(0), box[0])
-        for index, ends in self.ranges.items():
-            box[:, index] = ends
+            box[1] = np.minimum(box[1], [_ceiling(system, system.states[place]) for place in places])
+        for column, place in enumerate(places):
+            box[:, column] = self.ranges.get(place, box[:, column])
         return box
 
     def _report_slice(
         self, job: Job, system: System, basin: Basin, names: list[str], outlines: Mapping[str, Ellipsoid]
     ) -> None:
         result, side = job.result, int(np.clip(math.isqrt(job.study.n), 32, 400))
-        axes, points = basin.slice(self.plane, side)
+        window = self._box(system, outlines, self.plane)
+        axes, points = basin.slice(self.plane, window, side)
         pieces = np.array_split(points, -(-len(points) // CHUNK))
         labels = np.concatenate(list(job.runner.map(basin.labels, pieces, len(pieces))))
         inside = basin.ellipsoid.value(points[labels == REACHED]) < basin.ellipsoid.level
         plane = [system.states[index] for index in self.plane]
-        share = inside.mean() if inside.size else np.nan
+        share = inside.mean() if inside.any() else np.nan  # the ellipse may slip between the grid's points
         result.summary["attraction"]["basin"]["slice"] = {"plane": plane, "covered_share": share}
         labels, dimensions = labels.reshape([side] * len(plane)), ("slice_x", "slice_y")[: len(plane)]
         result.coords |= dict(zip(dimensions, axes, strict=True))
         result.arrays["slice_label"] = (dimensions, labels)
         caption = "Where each start ends, by simulation"
         caption += ", with the other states at their equilibrium values." if len(system.states) > 2 else "."
-        caption += f" The {next(iter(outlines))} region covers {share:.1%} of the basin shown." if inside.size else ""
+        caption += f" The {next(iter(outlines))} region covers {share:.1%} of the basin shown." if share > 0 else ""
         sections = {
-            f"{name} region": outline.P[np.ix_(self.plane, self.plane)] / outline.level
-            for name, outline in outlines.items()
+            f"{name} region": outline.section(self.plane).P / outline.level for name, outline in outlines.items()
         }
         draw = partial(
             attraction_plots.basin_slice,
             states=plane,
-            box=basin.box[:, self.plane],
+            box=window,
             labels=labels,
             names=names,
             centre=basin.ellipsoid.centre[self.plane],
             ellipses=sections,
         )
         result.charts["basin"] = Chart(caption, draw)
+
+
+def _require_axis(system: System, state: Any, key: str) -> None:
+    for tie in system.ties:
+        if state == tie.state:
+            raise InputError(f"{key}: {state} follows from {system.law(tie)}. Choose from {listed(system.states)}.")
+    fields.choice(state, key, system.states, "state")
+
+
+def _ceiling(system: System, state: str) -> float:
+    """The most that the conserved totals let a compartment hold."""
+    sums = [tie for tie in system.ties if state in tie.weights and min(tie.weights.values()) > 0]
+    return min(
+        (system.values[tie.total] / tie.weights[state] for tie in sums if system.values[tie.total]), default=np.inf
+    )
 
 
 def _horizon(job: Job, choice: Choice) -> float:

@@ -39,7 +39,7 @@ class GlobalRequest:
 
     @classmethod
     def read(cls, job: Job, system: System) -> "GlobalRequest":
-        settings, whole = job.study.settings, System.of(system.scenario, (), system.backend)
+        settings, whole = job.study.settings, system.whole
         texts = job.study.model.region if settings["region"] is None else settings["region"]
         region, text = Region.read(whole, fields.sequence(texts, "region")), settings["attraction"]["lyapunov"]
         return cls(region, None if text is None else read_lyapunov(system, text))
@@ -52,6 +52,7 @@ class GlobalRequest:
         whole, centre = region.system, _whole_centre(region.system, system, choice)
         point = exact_centre(whole, centre) if whole.polynomials else [as_typed(value) for value in centre]
         constants = {at_equilibrium(state): value for state, value in zip(whole.states, point, strict=True)}
+        constants |= {at_equilibrium(tie.state): as_typed(whole.completed(centre)[tie.state]) for tie in whole.ties}
         report: dict[str, Any] = {"region": region.texts, "region_description": str(region), "lyapunov": None}
         function = self.own_function
         if function:
@@ -99,7 +100,7 @@ def _whole_centre(whole: System, system: System, choice: Choice) -> np.ndarray:
 
 def _linear_function(job: Job, whole: System, centre: np.ndarray) -> dict[str, Any] | None:
     """The linear Lyapunov function at this disease-free state, if R0 is below 1 there."""
-    start = {state: Number(value) for state, value in whole.named(centre).items()}
+    start = {state: Number(value) for state, value in whole.completed(centre).items()}
     try:
         generation = next_generation(dataclasses.replace(whole.scenario, disease_free=start), job.backend)
     except InputError as error:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.dynamics.conservation import written_total
 from ensemble.dynamics.equilibria import Equilibrium, find_equilibria
 from ensemble.dynamics.newton import Newton
 from ensemble.dynamics.reproduction import next_generation
@@ -118,7 +119,7 @@ def _report_points(result: Result, points: dict[str, Equilibrium], polynomials: 
     for (kind, stability), count in Counter((point.kind, point.stability) for point in points.values()).items():
         what = f"{'' if kind == 'other' else kind.replace('_', '-')} {'equilibria' if count > 1 else 'equilibrium'}"
         result.findings.append(f"The search found {count} {stability} {what.strip()}.")
-    if totals := [_total(states, row) for row in first.conserved]:
+    if totals := [written_total(states, row) for row in first.conserved]:
         result.findings.append(
             f"The search held {listed(totals)} at the initial value. The eigenvalue 0 that comes with each conserved "
             "total is left out of the verdicts and the Routh tables."
@@ -137,12 +138,3 @@ def _report_routh(result: Result, tables: dict[str, RouthTable]) -> None:
             f"Routh table of {name}. Roots to the right of the imaginary axis: {table.right}; on it: {table.on_axis}"
         )
         result.tables[f"routh_{name}"] = Table(title, columns, rows, main=len(tables) <= _MOST_SHOWN and width <= 6)
-
-
-def _total(states: list[str], weights: np.ndarray) -> str:
-    terms = [
-        f"{'−' if weight < 0 else '+'} {f'{abs(weight):.6g}·' * bool(abs(weight) != 1)}{state}"
-        for state, weight in zip(states, weights, strict=True)
-        if weight
-    ]
-    return " ".join(terms).removeprefix("+ ")
