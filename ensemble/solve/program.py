@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -45,7 +44,7 @@ class Loopless:
     """For programs whose work is all in `finish`."""
 
     def start(self, values: Arrays) -> Any:
-        return jnp.zeros(())
+        return ()
 
     def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, Any]:
         return carry, None

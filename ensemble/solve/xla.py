@@ -115,7 +115,7 @@ class XlaKernel:
 
     def _lanes(self, saves: int) -> int:
         """How many draws go at once. It changes no result."""
-        each = self.dtype.itemsize * (16 * self.carried + 2 * saves * self.observed)
+        each = self.dtype.itemsize * (16 * max(self.carried, 1) + 2 * saves * self.observed)
         return _power_of_two_below(min(self.most, device_memory() / 4 / each))
 
     def _run(self, drawn: Sequence[Any], shared: Any, grid: Grid, count: int, lanes: int) -> tuple[Any, Any]:

@@ -95,7 +95,8 @@ def test_an_incidence_without_a_slope_has_an_r0_of_zero():
     assert steady(model, {"b": [10, 100]}, {"R0": "r0()"})["R0"].tolist() == [0, 0]
 
 
-def test_r0_is_not_printed_among_hundreds_of_states():
+def test_r0_of_many_groups_skips_straight_line_code_and_long_tables():
     strata = {"groups": {f"g{index}": 1e3 for index in range(41)}, "contacts": np.ones((41, 41)).tolist()}
-    tables = ensemble.r0("sir", strata=strata).tables
-    assert [name for name, table in tables.items() if table.main] == ["elasticities"]
+    result = ensemble.r0("sir", strata=strata)
+    assert result.summary["backend"] == "xla"
+    assert [name for name, table in result.tables.items() if table.main] == ["elasticities"]

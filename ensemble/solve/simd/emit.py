@@ -40,7 +40,7 @@ class Emitter:
         self.shared_slots = {node: slot for slot, node in enumerate(self.hoisted[0] + self.hoisted[STEP])}
         self.vector_slots = {node: slot for slot, node in enumerate(self.hoisted[DRAW], len(lowered.start))}
         self.slots = len(lowered.start) + len(self.vector_slots)
-        self.tile_draws = lanes * max(2, TILE_BYTES // (self.slots * lanes * dtype.itemsize))
+        self.tile_draws = lanes * max(2, TILE_BYTES // (max(self.slots, 1) * lanes * dtype.itemsize))
         self.shared_size, self.tile_size = len(self.shared_slots), self.slots * self.tile_draws
         # Reading a value at each use spares a register, but costs a load. Small models are shorter of loads.
         self.small = len(lowered.start) <= SMALL_CARRY

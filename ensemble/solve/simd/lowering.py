@@ -15,7 +15,7 @@ from ensemble.solve.simd.simplify import simplify
 
 DRAW, STEP, CARRY = 1, 2, 4  # the `varies` flags: a node differs between draws, between steps, or with the carry
 # Beyond these, straight-line code takes LLVM far longer to compile than the same arrays take XLA.
-MAX_INPUTS, MAX_OPERATIONS = 600, 60_000
+MAX_INPUTS, MAX_IN_STEP, MAX_IN_ALL = 600, 60_000, 120_000
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,7 @@ def _is_hoisted(node: Node) -> bool:
 
 
 def lower(program: Program, drawn: tuple[str, ...], dtype: np.dtype) -> Lowered:
-    if len(program.inputs) > MAX_INPUTS:
-        raise UnsupportedError("it is too large to compile as straight-line code")
+    _require_at_most(len(program.inputs), MAX_INPUTS)
     graph = Graph()
     fixed = [name for name in program.inputs if name not in drawn]
     values = {name: graph.input(("drawn", index), DRAW) for index, name in enumerate(drawn)}
@@ -76,12 +75,18 @@ def lower(program: Program, drawn: tuple[str, ...], dtype: np.dtype) -> Lowered:
     carry = jax.tree.map(fresh, first)
     following, again = trace(program.advance, values, carry, t0, t1)
     *advance, again = expand(simplify([*_flat(following), False if again is None else again], STEP, CARRY), dtype)
-    if len(reachable(advance)) > MAX_OPERATIONS:
-        raise UnsupportedError("it is too large to compile as straight-line code")
+    _require_at_most(len(reachable(advance)), MAX_IN_STEP)
     observe, finish = (
         expand(_flat(trace(part, values, carry, t1)), dtype) for part in (program.observe, program.finish)
     )
-    return Lowered(expand(_flat(first), dtype), advance, again, observe, finish)
+    start = expand(_flat(first), dtype)
+    _require_at_most(len(reachable([*start, *advance, *observe, *finish])), MAX_IN_ALL)
+    return Lowered(start, advance, again, observe, finish)
+
+
+def _require_at_most(size: int, limit: int) -> None:
+    if size > limit:
+        raise UnsupportedError("it is too large to compile as straight-line code")
 
 
 def _flat(tree: object) -> list[Scalar]:

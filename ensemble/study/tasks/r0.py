@@ -11,6 +11,7 @@ from ensemble.dynamics.reproduction import (
     disease_free_states,
     elasticities,
     next_generation,
+    nominal_backend,
 )
 from ensemble.dynamics.susceptibles import cured
 from ensemble.errors import listed
@@ -18,7 +19,6 @@ from ensemble.model.expression import evaluate
 from ensemble.model.structure import structure
 from ensemble.report import index_plots
 from ensemble.report.result import Chart, Table
-from ensemble.solve.backend import Backend
 from ensemble.study.job import Job
 
 _WIDEST_MATRIX_SHOWN = 10
@@ -47,7 +47,7 @@ def run(job: Job) -> None:
         main=len(shares) <= _LONGEST_SHOWN,
     )
     report_r0(job, generation)
-    used = Backend(job.backend.name).used(Generation(scenario.dynamics), scenario.nominal)
+    used = nominal_backend(scenario.dynamics, job.backend).used(Generation(scenario.dynamics), scenario.nominal)
     result.summary |= {"backend": used, "next_generation": generation.matrix, "infection_shares": shares}
     result.coords |= {
         "infected": infected,
