@@ -1,11 +1,10 @@
 """The contract between what is run for one draw and the back ends that run it for many."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from jax import lax
 
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays
@@ -95,8 +94,3 @@ class Kernel(Protocol):
 
     def __call__(self, drawn: Sequence[Any], fixed: np.ndarray, grid: Grid, count: int) -> tuple[Any, Any]:
         """What `finish` gives, as (scalar, draw), and what `observe` gives, as (save time, scalar, draw)."""
-
-
-def rarely(condition: Any, change: Callable[[Any], Any], value: Any) -> Any:
-    """`change(value)` where the condition holds. The simd back end skips the work unless some lane needs it."""
-    return lax.cond(condition, change, lambda same: same, value)

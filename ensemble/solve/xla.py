@@ -12,6 +12,7 @@ from jax import lax
 from ensemble.errors import RunError
 from ensemble.model.dynamics import Arrays
 from ensemble.solve import xla_cpu
+from ensemble.solve.branching import shared_branches
 from ensemble.solve.program import Grid, Program
 
 log = logging.getLogger(__name__)
@@ -68,13 +69,14 @@ def _rounded_up(length: int, size: int, factor: int) -> int:
     return size
 
 
-def batched(program: Program, drawn: tuple[str, ...], unroll: int) -> Callable[..., Any]:
+def batched(program: Program, drawn: tuple[str, ...], on_cpu: bool) -> Callable[..., Any]:
     """The function of (drawn rows, fixed values, edges, bounds) that XLA compiles."""
     shared = [name for name in program.inputs if name not in drawn]
 
     def one(draw: Any, fixed: Any, edges: Any, bounds: Any) -> tuple[Any, Any]:
         values = dict(zip(drawn, draw, strict=True)) | dict(zip(shared, fixed, strict=True))
-        return run_one(program, values, edges, bounds, unroll)
+        with shared_branches(on_cpu):  # a GPU would wait for the host at each branch
+            return run_one(program, values, edges, bounds, 1 if on_cpu else GPU_UNROLL)
 
     return jax.vmap(one, in_axes=(1, None, None, None), out_axes=-1)
 
@@ -90,7 +92,7 @@ class XlaKernel:
             carry = jax.eval_shape(program.start, values)
             self.observed = len(jax.eval_shape(program.observe, values, carry, 0.0))
         self.carried = sum(leaf.size for leaf in jax.tree.leaves(carry))
-        function = batched(program, drawn, 1 if on_cpu else GPU_UNROLL)
+        function = batched(program, drawn, on_cpu)
         self.compiled: Callable[..., Any] = jax.jit(lambda rows, live, *shared: function(rows, *shared))
         cpu_draws = LARGE_CPU_DRAWS if self.carried > LARGE_CARRY else CPU_DRAWS
         self.most = 1 if not drawn else cpu_draws if on_cpu else MOST_DRAWS_ON_DEVICE

@@ -203,7 +203,7 @@ def test_neon_code_compiles_to_vector_instructions_with_no_library_call(precisio
 
 def test_the_xla_kernel_exports_for_cuda():
     program, fixed = forced_program()
-    function = jax.jit(xla.batched(program, tuple(FORCED_DRAWS), xla.GPU_UNROLL))
+    function = jax.jit(xla.batched(program, tuple(FORCED_DRAWS), on_cpu=False))
     with jax.enable_x64(True):
         exported = jax.export.export(function, platforms=["cuda"])(
             np.ones((3, 4096)), fixed, *xla.pack(Grid.regular(60, 0.5))
@@ -217,9 +217,7 @@ def test_unrolled_steps_change_nothing():
     values, grid = plan.inputs({}, np), Grid.regular(100.3, 1, [0, 7, 50.5])
     fixed = np.array([values[name] for name in plan.program.inputs])
     with jax.enable_x64(True):
-        results, series = jax.jit(xla.batched(plan.program, (), xla.GPU_UNROLL))(
-            np.ones((0, 1)), fixed, *xla.pack(grid)
-        )
+        results, series = jax.jit(xla.batched(plan.program, (), on_cpu=False))(np.ones((0, 1)), fixed, *xla.pack(grid))
     expected = backend.Backend("simd").run(plan.program, values, grid)
     np.testing.assert_allclose(results, expected[0], rtol=1e-12)
     np.testing.assert_allclose(series[:3], expected[1], rtol=1e-12)
