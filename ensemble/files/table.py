@@ -1,6 +1,7 @@
 """Tables with a header: their options, their columns, and the rows that `where` keeps."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ Spec = str | os.PathLike[str] | Mapping[str, Any]
 
 TABLE_KEYS = ("file", "values", "where", "sheet", "encoding", "separator", "decimal")
 
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}(\.\d+)?")
 _BLOCK_ROWS = 5_000  # text takes ten times the memory of its numbers, so long tables are converted in blocks
 
 
@@ -90,7 +92,7 @@ def open_table(options: Mapping[str, Any], key: str, names: Sequence[str] = (), 
     if top + 1 == len(head) < HEAD_ROWS:
         raise InputError(f"{origin} has no rows below its header ({listed(map(shortened, header))}).")
     table = Table(origin, header, chain(head[top + 1 :], rows), list(warnings))
-    kept = _aligned(table)
+    kept = _aligned(_noting_split_numbers(table.rows, table), table)
     if where and not every_row:
         kept = _noting_blanks(kept, table, where)
         for name, values in where.items():
@@ -124,10 +126,27 @@ def _header_index(head: Sequence[Row], names: Sequence[str]) -> int:
     return max([title_rows(head), *(index for index in worded if merit(index)[0] and merit(index)[1] > 1)], key=merit)
 
 
-def _aligned(table: Table) -> Iterator[Row]:
+def _noting_split_numbers(rows: Iterator[Row], table: Table) -> Iterator[Row]:
+    """Warn of an unquoted `1,200` that pushes only empty cells past the header, and so would pass for two numbers."""
+    width, usual = len(table.header), 0
+    before_unnamed = [column for column in range(width - 1) if table.header[column] and not table.header[column + 1]]
+    for row in rows:
+        yield row
+        usual = usual or max(width, len(row.cells))  # some programs end every row with a separator
+        for column in range(width) if len(row.cells) > usual else before_unnamed:
+            if _THOUSANDS.fullmatch(number := ",".join(map(text, row.cells[column : column + 2]))):
+                table.warnings.append(
+                    f"{table.origin}, row {row.number}: `{number}` is read as two cells. "
+                    "If it is one number, remove the comma."
+                )
+                yield from rows
+                return
+
+
+def _aligned(rows: Iterable[Row], table: Table) -> Iterator[Row]:
     width = len(table.header)
     warned = False
-    for row in table.rows:
+    for row in rows:
         if len(row.cells) == width:
             yield row
             continue

@@ -279,3 +279,17 @@ def test_published_files(file, column, where, rows, date, value):
     assert_array_equal(series.times, np.arange(rows or len(series.times)))
     assert series.values[column][series.labels.index(date)] == value
     assert series.warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("content", "is_split"),
+    [
+        ("date,cases,notes\n2020-03-12,950,\n2020-03-13,1,200,\n", True),
+        ("date,cases,\n2020-03-12,950,\n2020-03-13,1,200\n", True),
+        ("date,cases,tests\n2020-03-12,2,950,\n2020-03-13,1,200,\n", False),
+        ('date,cases,notes\n2020-03-12,950,\n2020-03-13,"1,200",,\n', False),
+    ],
+)
+def test_a_thousands_comma_that_spills_into_an_empty_column_is_named(read, content, is_split):
+    warnings = " ".join(read(content, decimal=".").warnings)
+    assert ("row 3: `1,200` is read as two cells" in warnings) == is_split
