@@ -6,8 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from ensemble.model.dynamics import Dynamics
+from ensemble.solve.backend import Backend
+
 LARGEST_IN_LANES = 16  # the code grows as the cube of the size; past this LAPACK, on xla, compiles sooner
 _BALANCING_SWEEPS = 8  # each about halves the exponent of a large entry
+
+
+def matrix_backend(dynamics: Dynamics, wish: Backend) -> Backend:
+    """The back end, in float64, for a program that works on the model's Jacobian."""
+    return Backend(wish.name if len(dynamics.states) <= LARGEST_IN_LANES else "xla")
 
 
 def invert(matrix: Any) -> tuple[Any, Any]:

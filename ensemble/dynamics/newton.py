@@ -16,7 +16,7 @@ from ensemble.dynamics.conservation import (
     infected_mask,
     initial_state,
 )
-from ensemble.dynamics.elimination import LARGEST_IN_LANES, solve_any
+from ensemble.dynamics.elimination import matrix_backend, solve_any
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.structure import structure
@@ -64,13 +64,10 @@ class AtPoint(Loopless):
     def run(self, values: Arrays, points: np.ndarray, backend: Backend) -> np.ndarray:
         """The results over (result, draw) for `points` over (state, draw), always in float64."""
         inputs = values | dict(zip(self.coordinates, points, strict=True))
-        return np.asarray(self._backend(backend).run(self, inputs, ONE_STEP)[0])
+        return np.asarray(matrix_backend(self.dynamics, backend).run(self, inputs, ONE_STEP)[0])
 
     def backend_used(self, values: Arrays, backend: Backend) -> str:
-        return self._backend(backend).used(self, dict.fromkeys(self.inputs, np.zeros(1)) | values)
-
-    def _backend(self, wish: Backend) -> Backend:
-        return Backend(wish.name if len(self.dynamics.states) <= LARGEST_IN_LANES else "xla")
+        return matrix_backend(self.dynamics, backend).used(self, dict.fromkeys(self.inputs, np.zeros(1)) | values)
 
     def point(self, values: Arrays) -> Any:
         return jnp.stack([values[name] for name in self.coordinates])

@@ -21,7 +21,7 @@ from ensemble.dynamics.disease_free import (
     unvector,
     vector,
 )
-from ensemble.dynamics.elimination import LARGEST_IN_LANES, invert, solve
+from ensemble.dynamics.elimination import invert, matrix_backend, solve
 from ensemble.dynamics.susceptibles import cured
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics
@@ -124,6 +124,7 @@ def reproduction_numbers(scenario: Scenario, values: Arrays, backend: Backend) -
     states, status = disease_free_states(scenario, values, backend)
     if status.size == 1:  # no draw touches it, or there is but one draw
         states = {state: value[0] for state, value in states.items()}
+    # Not `matrix_backend`: over many draws, even a large model repays compiling for simd.
     radius = Backend(backend.name).run(Radius(scenario.dynamics), values | states, _SQUARINGS)[0][0]
     return backend.xp.where(status <= SETTLED, radius, np.nan)
 
@@ -143,14 +144,9 @@ class NextGeneration:
         return bool(np.trace(self.projector) > 1.5)
 
 
-def nominal_backend(dynamics: Dynamics, wish: Backend) -> Backend:
-    """For work at one point, which never repays compiling a large model's matrices to straight-line code."""
-    return Backend("xla" if len(dynamics.states) > LARGEST_IN_LANES else wish.name)
-
-
 def disease_free_state(scenario: Scenario, backend: Backend) -> dict[str, float]:
     """The disease-free state at the nominal values, or an error that says why there is none."""
-    states, status = disease_free_states(scenario, scenario.nominal, nominal_backend(scenario.dynamics, backend))
+    states, status = disease_free_states(scenario, scenario.nominal, matrix_backend(scenario.dynamics, backend))
     if status[0] == IMPORTS:
         raise InputError(
             "model: there is no disease-free state, since infection arrives from outside. Set imports to 0, "
@@ -171,7 +167,7 @@ def next_generation(scenario: Scenario, backend: Backend) -> NextGeneration:
     require_infection(dynamics)
     state, program, size = disease_free_state(scenario, backend), Generation(dynamics), len(dynamics.infected)
     values = scenario.nominal | state
-    entries = np.asarray(nominal_backend(dynamics, backend).run(program, values, ONE_STEP)[0][:, 0])
+    entries = np.asarray(matrix_backend(dynamics, backend).run(program, values, ONE_STEP)[0][:, 0])
     matrix = np.zeros((size, size))
     matrix[program.rows] = entries[:-size].reshape(-1, size)
     if not entries[-size:].all():
@@ -224,7 +220,7 @@ def relative_changes(
     scenario: Scenario, generation: NextGeneration, backend: Backend, steps: Mapping[str, float]
 ) -> dict[str, float]:
     """(∂R0/∂p)(step/R0) for each parameter or initial value in `steps`."""
-    backend, names = nominal_backend(scenario.dynamics, backend), list(steps)
+    backend, names = matrix_backend(scenario.dynamics, backend), list(steps)
     settling, program = Settling(scenario.dynamics, bool(scenario.disease_free), True), Generation(scenario.dynamics)
     weights = generation.projector.T[program.rows].ravel() / np.trace(generation.projector) / (generation.R0 or np.nan)
 

@@ -43,7 +43,7 @@ class Loopless:
     """For programs whose work is all in `finish`."""
 
     def start(self, values: Arrays) -> Any:
-        return ()
+        return ()  # with no carry, no back end spends time tuning the loop
 
     def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, Any]:
         return carry, None

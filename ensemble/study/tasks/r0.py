@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from ensemble.dynamics.disease_free import AS_NAMED
+from ensemble.dynamics.elimination import matrix_backend
 from ensemble.dynamics.reproduction import (
     Generation,
     NextGeneration,
     disease_free_states,
     elasticities,
     next_generation,
-    nominal_backend,
 )
 from ensemble.dynamics.susceptibles import cured
 from ensemble.errors import listed
@@ -47,7 +47,7 @@ def run(job: Job) -> None:
         main=len(shares) <= _LONGEST_SHOWN,
     )
     report_r0(job, generation)
-    used = nominal_backend(scenario.dynamics, job.backend).used(Generation(scenario.dynamics), scenario.nominal)
+    used = matrix_backend(scenario.dynamics, job.backend).used(Generation(scenario.dynamics), scenario.nominal)
     result.summary |= {"backend": used, "next_generation": generation.matrix, "infection_shares": shares}
     result.coords |= {
         "infected": infected,
