@@ -18,8 +18,8 @@ _LIBRARIES = ("jax", "llvmlite", "numpy", "scipy", "SALib", "diffrax", "numba", 
 def describe_machine() -> dict[str, Any]:
     import jax
 
+    from ensemble.solve.backends.simd import host
     from ensemble.solve.runner import available_cores
-    from ensemble.solve.simd.kernel import host
 
     versions = {"ensemble": ensemble.__version__, "Python": platform.python_version()}
     return {

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from benchmarks.peers import CONTENDERS, OURS
 from benchmarks.results import rounded
-from ensemble.report import style
+from ensemble.report.plots import style
 from ensemble.report.tables import readable
 
 if TYPE_CHECKING:

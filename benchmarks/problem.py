@@ -12,11 +12,11 @@ import numpy as np
 
 from benchmarks.source import compiled, function
 from benchmarks.workloads import Workload
-from ensemble.model.graph import Graph, Node, Scalar, reachable
+from ensemble.model.graph.nodes import Graph, Node, Scalar, reachable
+from ensemble.model.graph.tracing import UnsupportedError, trace
 from ensemble.model.structure import PARAM, STATE, TIME
 from ensemble.model.switches import model_switches
-from ensemble.model.tracing import UnsupportedError, trace
-from ensemble.solve.simd.simplify import simplify
+from ensemble.solve.codegen.simplify import simplify
 from ensemble.study.api import read_keys
 
 MOST_OPERATIONS = 20_000  # past this, compilers take minutes over straight-line code

@@ -15,7 +15,7 @@ from benchmarks.problem import Problem
 from benchmarks.reference import TOLERANCE, Reference
 from benchmarks.results import describe
 from benchmarks.workloads import Workload
-from ensemble.model.tracing import UnsupportedError
+from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.solve.runner import available_cores
 
 SLACK = 2  # an adaptive peer's error may be this many times ours

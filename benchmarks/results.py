@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ensemble.report.plots.style import render
 from ensemble.report.result import Chart, Table, strict
-from ensemble.report.style import render
 from ensemble.report.tables import is_numeric, readable
 
 FORMAT = 1

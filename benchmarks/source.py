@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.model.graph import OPERATIONS, Node, Scalar, reachable, rebuild
-from ensemble.model.tracing import UnsupportedError
+from ensemble.model.graph.nodes import OPERATIONS, Node, Scalar, reachable, rebuild
+from ensemble.model.graph.tracing import UnsupportedError
 
 ARITHMETIC = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"}
 ARITHMETIC["mul_add"] = "{} * {} + {}"

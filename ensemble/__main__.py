@@ -1,4 +1,4 @@
-from ensemble.study.command import main
+from ensemble.cli.command import main
 
 if __name__ == "__main__":
     main()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pytest
 from hypothesis import settings
 
-from ensemble.study.command import main
+from ensemble.cli.command import main
 
 # The xla back end then has several devices to spread its chunks over, as on a machine with several GPUs.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from ensemble.study.command import main
+from ensemble.cli.command import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -16,8 +16,8 @@ import numpy as np
 from benchmarks.peers.common import Accurate, Run, Setting, padded
 from benchmarks.problem import Problem
 from benchmarks.source import ARITHMETIC, COMPARISONS, FUNCTIONS, assignments, evaluated
-from ensemble.model.graph import Node, Scalar
-from ensemble.model.tracing import UnsupportedError
+from ensemble.model.graph.nodes import Node, Scalar
+from ensemble.model.graph.tracing import UnsupportedError
 
 _WIDEST = 8  # lanes in a vector
 _X86 = ["-march=native", "-mprefer-vector-width=512"]

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ensemble.model.tracing import UnsupportedError
+from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.solve.runner import available_cores
 
 Run = Callable[[np.ndarray], Any]  # from draws (value, draw) to the outputs (peak or final, draw)

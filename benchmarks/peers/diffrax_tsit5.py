@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.peers.common import TOLERANCES, Accurate, Run, Setting, in_batches, loosest, smallest
 from benchmarks.problem import Field, Problem
-from ensemble.solve.backend import has_accelerator
+from ensemble.solve.backends.backend import has_accelerator
 
 _PROBE_DRAWS, _PROBE_STEPS = 32, 4096
 

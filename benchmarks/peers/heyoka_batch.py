@@ -15,8 +15,8 @@ from benchmarks.peers import heyoka_worker
 from benchmarks.peers.common import Accurate, Run, Setting, loosest, padded
 from benchmarks.problem import Problem
 from benchmarks.source import FUNCTIONS, evaluated
-from ensemble.model.graph import Node, reachable
-from ensemble.model.tracing import UnsupportedError
+from ensemble.model.graph.nodes import Node, reachable
+from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.solve.runner import available_cores
 
 # The tolerance acts only through the method's order, so these are one for each order.

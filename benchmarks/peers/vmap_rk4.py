@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from benchmarks.peers.common import Accurate, Run, Setting, in_batches
 from benchmarks.problem import Problem
-from ensemble.solve.backend import has_accelerator
-from ensemble.solve.rk4 import cubic_peak
+from ensemble.solve.backends.backend import has_accelerator
+from ensemble.solve.methods.rk4 import cubic_peak
 
 
 def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:

@@ -12,8 +12,8 @@ from ensemble.calibration.priors import Prior
 from ensemble.calibration.sampling import Chain, sample, scatter
 from ensemble.calibration.search import Peak, climb, distinct, starting_points
 from ensemble.errors import RunError
+from ensemble.evaluation.step_size import Step
 from ensemble.model.dynamics import Arrays
-from ensemble.outputs.step_size import Step
 from ensemble.uncertainty.distributions import Distribution
 
 RIVAL_MARGIN = 5.0  # a peak this much lower in log density may still hold a share of the posterior

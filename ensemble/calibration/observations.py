@@ -15,8 +15,8 @@ from ensemble.calibration.sources import entries_by_name, read_entries
 from ensemble.errors import InputError
 from ensemble.files import fields
 from ensemble.model.dynamics import TRACE_OF_INFECTION
-from ensemble.model.expression import Call, Expression, Name, Number, call, evaluate, names, show, walk
-from ensemble.model.parser import constant, parse
+from ensemble.model.expressions.parser import constant, parse
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, evaluate, names, show, walk
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
 from ensemble.uncertainty.distributions import Distribution, read_distribution

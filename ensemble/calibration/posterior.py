@@ -9,8 +9,8 @@ import numpy as np
 from ensemble.calibration.noise import LEAST_MEAN
 from ensemble.calibration.prediction import Predictor
 from ensemble.calibration.priors import Prior
+from ensemble.evaluation.evaluator import OK, Runs
 from ensemble.model.dynamics import Arrays
-from ensemble.outputs.evaluator import OK, Runs
 
 
 class Local(NamedTuple):

@@ -11,11 +11,11 @@ import numpy as np
 from ensemble.calibration.noise import LEAST_MEAN
 from ensemble.calibration.observations import Observations, Observed
 from ensemble.calibration.slopes import run_with_slopes
+from ensemble.evaluation.evaluator import OK, Evaluator, Runs
+from ensemble.evaluation.plan import Plan
+from ensemble.evaluation.step_size import Step, settle_step
 from ensemble.model.dynamics import Arrays
-from ensemble.outputs.evaluator import OK, Evaluator, Runs
-from ensemble.outputs.plan import Plan
-from ensemble.outputs.step_size import Step, settle_step
-from ensemble.solve.backend import Backend
+from ensemble.solve.backends.backend import Backend
 from ensemble.solve.program import MAX_STEPS, Grid
 
 RETRIES = (8, 64)  # a run that fails is tried again with steps this many times shorter

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from ensemble.calibration.posterior import Local, Posterior
 from ensemble.errors import RunError
-from ensemble.outputs.failures import explain
+from ensemble.evaluation.failures import explain
 
 CANDIDATES_PER_START = 512
 _MOST_ITERATIONS = 200

@@ -6,10 +6,10 @@
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble.evaluation.evaluator import NEGATIVE, OK, ROUNDING, Evaluator, Runs
+from ensemble.evaluation.plan import Plan
 from ensemble.model.dynamics import Arrays
-from ensemble.model.expression import Expression, evaluate, names
-from ensemble.outputs.evaluator import NEGATIVE, OK, ROUNDING, Evaluator, Runs
-from ensemble.outputs.plan import Plan
+from ensemble.model.expressions.tree import Expression, evaluate, names
 from ensemble.solve.tangent import push_forward, run_tangents
 
 

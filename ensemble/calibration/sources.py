@@ -9,9 +9,9 @@ import numpy as np
 from ensemble.calibration.counts import Column
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
-from ensemble.files.cells import folded
-from ensemble.files.series import SERIES_KEYS, read_series
-from ensemble.files.table import open_table, read_options
+from ensemble.files.tables.cells import folded
+from ensemble.files.tables.series import SERIES_KEYS, read_series
+from ensemble.files.tables.table import open_table, read_options
 
 
 class Columns(NamedTuple):

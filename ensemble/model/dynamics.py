@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, listed, unknown
-from ensemble.model.definitions import needed
-from ensemble.model.expression import Expression, evaluate, names
+from ensemble.model.expressions.definitions import needed
+from ensemble.model.expressions.tree import Expression, evaluate, names
 
 Arrays = dict[str, Any]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from ensemble.errors import InputError
 from ensemble.files import fields
-from ensemble.model.definitions import in_order, needed
 from ensemble.model.dynamics import Flow, Values
-from ensemble.model.expression import Expression, evaluate, names
+from ensemble.model.expressions.definitions import in_order, needed
+from ensemble.model.expressions.parser import check_name, parse
+from ensemble.model.expressions.tree import Expression, evaluate, names
 from ensemble.model.model import Model
-from ensemble.model.parser import check_name, parse
 
 KEYS = (
     *("name", "source", "meanings", "params", "states", "infected", "let", "flows", "equations", "new_infections"),

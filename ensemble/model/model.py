@@ -8,9 +8,9 @@ from typing import Any
 
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
-from ensemble.model.definitions import in_order
 from ensemble.model.dynamics import Dynamics, Event
-from ensemble.model.parser import check_name, parse
+from ensemble.model.expressions.definitions import in_order
+from ensemble.model.expressions.parser import check_name, parse
 
 MAX_STATES = 5_000
 MAX_PARAMS = 20_000

@@ -12,11 +12,11 @@ import numpy as np
 
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
-from ensemble.model.definitions import in_order, needed
 from ensemble.model.dynamics import NEVER, Arrays, Dynamics
-from ensemble.model.expression import Expression, Number, evaluate, names
+from ensemble.model.expressions.definitions import in_order, needed
+from ensemble.model.expressions.parser import check_name, constant, parse
+from ensemble.model.expressions.tree import Expression, Number, evaluate, names
 from ensemble.model.model import Model
-from ensemble.model.parser import check_name, constant, parse
 
 MAX_INTERVENTIONS = 100
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics, Flow
-from ensemble.model.expression import Call, Expression, Name, Number, call
-from ensemble.model.graph import Graph, Node, Scalar, rebuild
-from ensemble.model.tracing import trace
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call
+from ensemble.model.graph.nodes import Graph, Node, Scalar, rebuild
+from ensemble.model.graph.tracing import trace
 
 TIME, STATE, PARAM = 1, 2, 4  # the `varies` flags of `scalar_graph`
 _SPELLINGS = {

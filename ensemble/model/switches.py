@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from ensemble.model.dynamics import Dynamics
-from ensemble.model.expression import COMPARISONS, Call, Expression, Name, Number, call, names, rewrite, walk
-from ensemble.model.graph import Node, reachable
+from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number, call, names, rewrite, walk
+from ensemble.model.graph.nodes import Node, reachable
+from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.model.structure import STATE, TIME, formulas, scalar_graph, structure
-from ensemble.model.tracing import UnsupportedError
 
 _MOST_ABS = 3  # each doubles the cases of a comparison
 

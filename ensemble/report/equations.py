@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ensemble.model.definitions import needed
 from ensemble.model.dynamics import Arrays, Dynamics, Flow
-from ensemble.model.expression import Call, Expression, Name, Number, call, names, walk
+from ensemble.model.expressions.definitions import needed
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, names, walk
 from ensemble.model.from_yaml import Formulas
-from ensemble.model.graph import Node, Scalar, reachable, rebuild, with_args
+from ensemble.model.graph.nodes import Node, Scalar, reachable, rebuild, with_args
+from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.model.structure import formulas, scalar_graph, structure
-from ensemble.model.tracing import UnsupportedError
 
 MOST_STATES = 60
 MOST_OPERATIONS = 4_000

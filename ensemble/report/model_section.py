@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ensemble.errors import listed
 from ensemble.model.dynamics import NEVER, Dynamics
-from ensemble.model.expression import Expression, Name, Number, evaluate, names, walk
+from ensemble.model.expressions.tree import Expression, Name, Number, evaluate, names, walk
+from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.model.scenario import Scenario
-from ensemble.model.strata_flows import GroupFlows
+from ensemble.model.strata.flows import GroupFlows
 from ensemble.model.structure import structure
-from ensemble.model.tracing import UnsupportedError
 from ensemble.report.diagram import flow_diagram
 from ensemble.report.equations import Equations, equations_of, matched_flows
 from ensemble.report.markup import Markup, grid, joined, note, prose, scrolling, tag

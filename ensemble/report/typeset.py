@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
-from ensemble.model.expression import COMPARISONS, Call, Expression, Name, Number
+from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number
 from ensemble.report.markup import Markup, joined, tag
 
 _SIGNS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}

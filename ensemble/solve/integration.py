@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from ensemble.model.dynamics import Arrays, Dynamics
-from ensemble.model.expression import Expression, Name, call
+from ensemble.model.expressions.tree import Expression, Name, call
 from ensemble.model.structure import structure
 from ensemble.solve.branching import rarely
-from ensemble.solve.rk4 import cubic_peak, rk4_step
+from ensemble.solve.methods.rk4 import cubic_peak, rk4_step
 from ensemble.solve.timeline import Clock, Timeline
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ensemble.model.dynamics import Arrays
-from ensemble.solve.backend import Backend
+from ensemble.solve.backends.backend import Backend
 from ensemble.solve.program import Grid, Program
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ensemble.model.dynamics import NEVER, Arrays, Dynamics
-from ensemble.model.expression import Expression, evaluate
+from ensemble.model.expressions.tree import Expression, evaluate
 
 
 class Window(NamedTuple):

@@ -34,7 +34,7 @@ def evaluate(
     """
     import xarray
 
-    from ensemble.outputs.failures import count_failures
+    from ensemble.evaluation.failures import count_failures
     from ensemble.study.job import refuse_if_too_large, running
     from ensemble.uncertainty.sampling import GivenDraws
 

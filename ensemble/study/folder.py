@@ -16,8 +16,8 @@ from filelock import FileLock, Timeout
 
 from ensemble.errors import InputError
 from ensemble.files.yaml_file import dump_yaml, read_yaml
+from ensemble.report.plots.style import render
 from ensemble.report.result import Result, strict
-from ensemble.report.style import render
 from ensemble.report.tables import write_csv
 from ensemble.study import schema
 from ensemble.study.checkpoint import NAME as CHECKPOINT

@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from ensemble import __version__
-from ensemble.dynamics.susceptibles import unmatched_infections
+from ensemble.analysis.r0.susceptibles import unmatched_infections
 from ensemble.errors import InputError, listed
+from ensemble.evaluation.evaluator import Evaluator
+from ensemble.evaluation.failures import check_failures
+from ensemble.evaluation.plan import Plan
+from ensemble.evaluation.step_size import settle_step
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
-from ensemble.model.expression import names
+from ensemble.model.expressions.tree import names
 from ensemble.model.structure import structure
-from ensemble.outputs.evaluator import Evaluator
-from ensemble.outputs.failures import check_failures
-from ensemble.outputs.plan import Plan
-from ensemble.outputs.step_size import settle_step
 from ensemble.report.result import FORMAT, Result, strict
-from ensemble.solve.backend import Backend
+from ensemble.solve.backends.backend import Backend
 from ensemble.solve.cluster import Cluster
 from ensemble.solve.program import ONE_STEP
 from ensemble.solve.runner import Progress, Runner, Store, Tally, available_cores, ignore_progress

@@ -14,8 +14,8 @@ from ensemble.files.yaml_file import read_yaml
 from ensemble.model import Model
 from ensemble.model.from_python import model_from_python
 from ensemble.model.from_yaml import model_from_mapping, with_new_infections
-from ensemble.model.sbml_reactions import with_infections_marked
-from ensemble.model.strata_study import Usage
+from ensemble.model.sbml.reactions import with_infections_marked
+from ensemble.model.strata.study import Usage
 
 ModelSpec = Model | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -44,7 +44,7 @@ def load_model(model: ModelSpec) -> Model:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     if path.suffix.lower() in (".xml", ".sbml"):
-        from ensemble.model.from_sbml import model_from_sbml
+        from ensemble.model.sbml.reader import model_from_sbml
 
         return model_from_sbml(path)
     raise InputError(f"{unknown('model', 'model', text, catalog.NAMES)} A file must end in .yaml, .xml or .py.")
@@ -60,7 +60,7 @@ def study_model(settings: Mapping[str, Any]) -> Model:
     elif settings["infected"] is not None:
         model = with_infections_marked(model)
     if settings["strata"] is not None:
-        from ensemble.model.strata import stratify
+        from ensemble.model.strata.stratify import stratify
 
         model = stratify(model, settings["strata"], _usage(settings, model))
     return model

@@ -10,9 +10,9 @@ import numpy as np
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.model import Model
-from ensemble.model.parser import constant
+from ensemble.model.expressions.parser import constant
 from ensemble.model.scenario import Scenario
-from ensemble.report.style import FORMATS
+from ensemble.report.plots.style import FORMATS
 from ensemble.study import schema
 from ensemble.study.models import study_model
 from ensemble.uncertainty.factors import Factors, is_spread

@@ -9,8 +9,8 @@ import numpy as np
 
 from ensemble.errors import InputError, listed, shortened
 from ensemble.files import fields
-from ensemble.model.expression import evaluate, names
-from ensemble.model.parser import parse
+from ensemble.model.expressions.parser import parse
+from ensemble.model.expressions.tree import evaluate, names
 
 FIELDS = {
     "uniform": ("low", "high"),

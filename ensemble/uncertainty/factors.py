@@ -10,7 +10,7 @@ import numpy as np
 from ensemble.errors import InputError, unknown
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
-from ensemble.model.expression import names
+from ensemble.model.expressions.tree import names
 from ensemble.model.scenario import Scenario
 from ensemble.uncertainty.distributions import Distribution, read_distribution
 

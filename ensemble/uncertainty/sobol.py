@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.outputs.evaluator import Evaluator
-from ensemble.outputs.failures import count_failures
+from ensemble.evaluation.evaluator import Evaluator
+from ensemble.evaluation.failures import count_failures
 from ensemble.solve.runner import Tally
 from ensemble.uncertainty.saltelli import SaltelliDesign
 from ensemble.uncertainty.statistics import Z95

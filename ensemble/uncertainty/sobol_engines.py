@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.outputs.evaluator import Evaluator
-from ensemble.outputs.failures import count_failures, should_stop
+from ensemble.evaluation.evaluator import Evaluator
+from ensemble.evaluation.failures import count_failures, should_stop
 from ensemble.solve.runner import Runner, Tally, merge
 from ensemble.uncertainty.factors import Factors
 from ensemble.uncertainty.saltelli import SaltelliDesign, runs_per_point

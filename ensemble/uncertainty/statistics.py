@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.outputs.evaluator import OK, Evaluator
-from ensemble.outputs.failures import count_failures
+from ensemble.evaluation.evaluator import OK, Evaluator
+from ensemble.evaluation.failures import count_failures
 from ensemble.solve.runner import Tally
 from ensemble.uncertainty.sampling import Source
 

@@ -12,7 +12,7 @@ from ensemble.calibration.prediction import Predictor
 from ensemble.calibration.priors import Prior
 from ensemble.calibration.sampling import autocorrelation, r_hat
 from ensemble.model.scenario import Scenario
-from ensemble.solve.backend import Backend
+from ensemble.solve.backends.backend import Backend
 from ensemble.uncertainty.distributions import read_distribution
 
 PRIORS = [

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import ensemble
-from ensemble.report.fit_plots import Overlay, overlays
+from ensemble.report.plots.fit_plots import Overlay, overlays
 from ensemble.study import schema
 
 INFLUENZA = {

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from ensemble import InputError, load_model
 from ensemble.calibration.counts import longest_rise
 from ensemble.calibration.observations import Observations
-from ensemble.model.expression import show
+from ensemble.model.expressions.tree import show
 from ensemble.model.scenario import Scenario
 
 SIR = Scenario.of(load_model("sir"))

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import catalog
-from ensemble.model.expression import evaluate
-from ensemble.model.parser import parse
+from ensemble.model.expressions.parser import parse
+from ensemble.model.expressions.tree import evaluate
 from ensemble.model.scenario import Scenario
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference.json").read_text())

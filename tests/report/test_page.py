@@ -16,16 +16,16 @@ from hypothesis import strategies as st
 import ensemble
 from ensemble import catalog
 from ensemble.model import Flow
-from ensemble.model.expression import evaluate
-from ensemble.model.parser import parse
+from ensemble.model.expressions.parser import parse
+from ensemble.model.expressions.tree import evaluate
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
 from ensemble.report.equations import equations_of, matched_flows
 from ensemble.report.markup import joined
 from ensemble.report.model_section import describe
 from ensemble.report.page import page
+from ensemble.report.plots.style import render
 from ensemble.report.result import Chart, Result, Table
-from ensemble.report.style import render
 from ensemble.report.typeset import Typesetter
 
 SIXTEEN = str(Path(__file__).parents[2] / "experiments/models/wulansari.yaml")

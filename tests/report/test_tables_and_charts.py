@@ -4,9 +4,9 @@ from functools import partial
 import numpy as np
 import pytest
 
-from ensemble.report import index_plots
+from ensemble.report.plots import index_plots
+from ensemble.report.plots.style import render
 from ensemble.report.result import Chart, Table
-from ensemble.report.style import render
 from ensemble.report.tables import print_tables, write_csv
 
 

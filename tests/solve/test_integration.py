@@ -6,10 +6,10 @@ from scipy.integrate import solve_ivp
 
 import ensemble
 from ensemble import InputError
+from ensemble.evaluation.evaluator import Evaluator
+from ensemble.evaluation.plan import Plan
 from ensemble.model.scenario import Scenario
-from ensemble.outputs.evaluator import Evaluator
-from ensemble.outputs.plan import Plan
-from ensemble.solve.backend import Backend
+from ensemble.solve.backends.backend import Backend
 from ensemble.solve.program import Grid
 
 BACKENDS = pytest.mark.parametrize("backend", ["simd", "xla"])

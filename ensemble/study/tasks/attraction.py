@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.attraction.centre import choose_equilibrium, shown
-from ensemble.dynamics.attraction.certificate import Certificate, certify, enlarge, require_tractable
-from ensemble.dynamics.attraction.ellipsoid import Ellipsoid, lyapunov_ellipsoid, within_reach
-from ensemble.dynamics.attraction.system import System
+from ensemble.analysis.attraction.centre import choose_equilibrium, shown
+from ensemble.analysis.attraction.certificate import Certificate, certify, enlarge, require_tractable
+from ensemble.analysis.attraction.ellipsoid import Ellipsoid, lyapunov_ellipsoid, within_reach
+from ensemble.analysis.attraction.system import System
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
 from ensemble.report.result import Table

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.attraction.basin import CHUNK, DIVERGED, MAX_STEPS, REACHED, UNDECIDED, Basin
-from ensemble.dynamics.attraction.centre import Choice, nominal_value, shown
-from ensemble.dynamics.attraction.ellipsoid import Ellipsoid, lyapunov_ellipsoid, within_reach
-from ensemble.dynamics.attraction.system import System
+from ensemble.analysis.attraction.basin import CHUNK, DIVERGED, MAX_STEPS, REACHED, UNDECIDED, Basin
+from ensemble.analysis.attraction.centre import Choice, nominal_value, shown
+from ensemble.analysis.attraction.ellipsoid import Ellipsoid, lyapunov_ellipsoid, within_reach
+from ensemble.analysis.attraction.system import System
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
-from ensemble.report import attraction_plots
+from ensemble.report.plots import attraction_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job
 

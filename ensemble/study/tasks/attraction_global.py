@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.attraction.centre import Choice, is_same, shown
-from ensemble.dynamics.attraction.certificate import exact_centre
-from ensemble.dynamics.attraction.claims import CERTIFICATE, COUNTEREXAMPLE, Claims, Verdict
-from ensemble.dynamics.attraction.lyapunov import at_equilibrium, linear_weights, read_lyapunov, require_own_states
-from ensemble.dynamics.attraction.polynomial import as_typed
-from ensemble.dynamics.attraction.region import Region
-from ensemble.dynamics.attraction.system import System
-from ensemble.dynamics.reproduction import next_generation
+from ensemble.analysis.attraction.centre import Choice, is_same, shown
+from ensemble.analysis.attraction.certificate import exact_centre
+from ensemble.analysis.attraction.claims import CERTIFICATE, COUNTEREXAMPLE, Claims, Verdict
+from ensemble.analysis.attraction.lyapunov import at_equilibrium, linear_weights, read_lyapunov, require_own_states
+from ensemble.analysis.attraction.polynomial import as_typed
+from ensemble.analysis.attraction.region import Region
+from ensemble.analysis.attraction.system import System
+from ensemble.analysis.r0.reproduction import next_generation
 from ensemble.errors import InputError
 from ensemble.files import fields
-from ensemble.model.expression import Expression, Name, Number, call
+from ensemble.model.expressions.tree import Expression, Name, Number, call
 from ensemble.report.result import Table
 from ensemble.study.job import Job
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, listed, unknown
+from ensemble.evaluation.evaluator import OK, Evaluator
+from ensemble.evaluation.failures import count_failures, should_stop
 from ensemble.files import fields
-from ensemble.files.table import read_columns
-from ensemble.model.expression import evaluate, names
-from ensemble.model.parser import parse
+from ensemble.files.tables.table import read_columns
+from ensemble.model.expressions.parser import parse
+from ensemble.model.expressions.tree import evaluate, names
 from ensemble.model.scenario import Scenario
-from ensemble.outputs.evaluator import OK, Evaluator
-from ensemble.outputs.failures import count_failures, should_stop
-from ensemble.report import ensemble_plots
-from ensemble.report.ensemble_plots import FAN_LEVELS
+from ensemble.report.plots import ensemble_plots
+from ensemble.report.plots.ensemble_plots import FAN_LEVELS
 from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.study.job import Job

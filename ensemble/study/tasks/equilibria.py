@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.conservation import written_total
-from ensemble.dynamics.equilibria import Equilibrium, find_equilibria
-from ensemble.dynamics.newton import Newton
-from ensemble.dynamics.reproduction import next_generation
-from ensemble.dynamics.routh import MAX_DEGREE, RouthTable, floats, polynomial, routh_table
+from ensemble.analysis.conservation import written_total
+from ensemble.analysis.equilibria.newton import Newton
+from ensemble.analysis.equilibria.routh import MAX_DEGREE, RouthTable, floats, polynomial, routh_table
+from ensemble.analysis.equilibria.search import Equilibrium, find_equilibria
+from ensemble.analysis.r0.reproduction import next_generation
 from ensemble.errors import InputError, listed
-from ensemble.report import equilibrium_plots
+from ensemble.report.plots import equilibrium_plots
 from ensemble.report.result import Chart, Result, Table
 from ensemble.study.job import Job
 

@@ -9,13 +9,13 @@ from ensemble.calibration.calibrate import Effort, Fit, calibrate, pilot_of
 from ensemble.calibration.diagnostics import doubts, rank_correlations
 from ensemble.calibration.prediction import Predictor
 from ensemble.errors import InputError, RunError, listed
+from ensemble.evaluation.evaluator import OK, Evaluator
+from ensemble.evaluation.failures import count_failures, failure_report
+from ensemble.evaluation.plan import Plan
+from ensemble.evaluation.step_size import settle_step
 from ensemble.files import fields
-from ensemble.outputs.evaluator import OK, Evaluator
-from ensemble.outputs.failures import count_failures, failure_report
-from ensemble.outputs.plan import Plan
-from ensemble.outputs.step_size import settle_step
-from ensemble.report import fit_plots
-from ensemble.report.fit_plots import BAND_LEVELS
+from ensemble.report.plots import fit_plots
+from ensemble.report.plots.fit_plots import BAND_LEVELS
 from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.solve.program import ONE_STEP

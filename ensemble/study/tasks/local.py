@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.reproduction import next_generation
+from ensemble.analysis.r0.reproduction import next_generation
 from ensemble.errors import listed
-from ensemble.outputs.evaluator import Evaluator, Runs
-from ensemble.outputs.failures import count_failures
-from ensemble.outputs.local import steady_derivatives
-from ensemble.report import index_plots, screening_plots
+from ensemble.evaluation.evaluator import Evaluator, Runs
+from ensemble.evaluation.failures import count_failures
+from ensemble.evaluation.local import steady_derivatives
+from ensemble.report.plots import index_plots, screening_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job, refuse_if_too_large
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, RunError, listed
+from ensemble.evaluation.failures import count_failures
 from ensemble.files import fields
-from ensemble.outputs.failures import count_failures
-from ensemble.report import screening_plots
-from ensemble.report.index_plots import largest
+from ensemble.report.plots import screening_plots
+from ensemble.report.plots.index_plots import largest
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job, refuse_if_too_large
 from ensemble.uncertainty.morris import KINDS, MorrisDesign

@@ -8,9 +8,9 @@ import numpy as np
 from ensemble.calibration.observations import Observations
 from ensemble.calibration.prediction import Predictor
 from ensemble.model.dynamics import Arrays
-from ensemble.model.expression import show
-from ensemble.report import fit_plots
-from ensemble.report.fit_plots import BAND_LEVELS, Overlay
+from ensemble.model.expressions.tree import show
+from ensemble.report.plots import fit_plots
+from ensemble.report.plots.fit_plots import BAND_LEVELS, Overlay
 from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.study.job import Job

@@ -6,14 +6,14 @@ from functools import partial
 import jax
 import numpy as np
 
-from ensemble.dynamics.equilibria import find_equilibria
+from ensemble.analysis.equilibria.search import find_equilibria
 from ensemble.errors import InputError
 from ensemble.files import fields
-from ensemble.model.expression import Expression
-from ensemble.model.parser import parse
+from ensemble.model.expressions.parser import parse
+from ensemble.model.expressions.tree import Expression
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
-from ensemble.report.phase_plots import Mark, Portrait, phase_portraits
+from ensemble.report.plots.phase_plots import Mark, Portrait, phase_portraits
 from ensemble.report.result import Chart
 from ensemble.study.job import Job
 from ensemble.study.study import Study

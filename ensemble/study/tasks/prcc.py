@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, RunError, listed
-from ensemble.outputs.failures import count_failures
-from ensemble.report import screening_plots
-from ensemble.report.index_plots import largest
+from ensemble.evaluation.failures import count_failures
+from ensemble.report.plots import screening_plots
+from ensemble.report.plots.index_plots import largest
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job, refuse_if_too_large
 from ensemble.uncertainty.prcc import SPARE_DRAWS, Correlations, latin_hypercube, partial_correlations, ranks

@@ -4,20 +4,20 @@ from functools import partial
 
 import numpy as np
 
-from ensemble.dynamics.disease_free import AS_NAMED
-from ensemble.dynamics.elimination import matrix_backend
-from ensemble.dynamics.reproduction import (
+from ensemble.analysis.elimination import matrix_backend
+from ensemble.analysis.r0.disease_free import AS_NAMED
+from ensemble.analysis.r0.reproduction import (
     Generation,
     NextGeneration,
     disease_free_states,
     elasticities,
     next_generation,
 )
-from ensemble.dynamics.susceptibles import cured
+from ensemble.analysis.r0.susceptibles import cured
 from ensemble.errors import listed
-from ensemble.model.expression import evaluate
+from ensemble.model.expressions.tree import evaluate
 from ensemble.model.structure import structure
-from ensemble.report import index_plots
+from ensemble.report.plots import index_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job
 

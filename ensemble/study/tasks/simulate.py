@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, RunError
-from ensemble.outputs.failures import count_failures
-from ensemble.report import course_plots
+from ensemble.evaluation.failures import count_failures
+from ensemble.report.plots import course_plots
 from ensemble.report.result import Chart, Result, Table
 from ensemble.report.tables import readable
 from ensemble.study.job import Job, refuse_if_too_large

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.reproduction import next_generation
+from ensemble.analysis.r0.reproduction import next_generation
 from ensemble.errors import InputError, RunError, listed
+from ensemble.evaluation.evaluator import Evaluator
 from ensemble.files import fields
-from ensemble.model.expression import Name
-from ensemble.outputs.evaluator import Evaluator
-from ensemble.report import index_plots
+from ensemble.model.expressions.tree import Name
+from ensemble.report.plots import index_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job
 from ensemble.study.tasks.r0 import report_r0

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics import branches
+from ensemble.analysis.equilibria import branches
 from ensemble.errors import InputError, listed, unknown
+from ensemble.evaluation.evaluator import OK, Evaluator
+from ensemble.evaluation.failures import count_failures
+from ensemble.evaluation.plan import Plan
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
-from ensemble.model.expression import Name
-from ensemble.model.parser import constant
+from ensemble.model.expressions.parser import constant
+from ensemble.model.expressions.tree import Name
 from ensemble.model.structure import structure
-from ensemble.outputs.evaluator import OK, Evaluator
-from ensemble.outputs.failures import count_failures
-from ensemble.outputs.plan import Plan
-from ensemble.report import sweep_plots
+from ensemble.report.plots import sweep_plots
+from ensemble.report.plots.sweep_plots import Axis
 from ensemble.report.result import Chart, Table
-from ensemble.report.sweep_plots import Axis
 from ensemble.report.tables import readable
 from ensemble.solve.program import ONE_STEP
 from ensemble.study.job import Job, refuse_if_too_large

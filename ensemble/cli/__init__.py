@@ -1,0 +1,1 @@
+"""The command: Hydra, arguments, multiruns and the terminal."""

@@ -1,0 +1,111 @@
+"""The table and the figure that compare a multirun's jobs along the swept keys."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ensemble.cli import terminal
+from ensemble.report.plots import comparison_plots
+from ensemble.report.plots.style import render
+from ensemble.report.result import FORMAT, Chart, Table
+from ensemble.report.tables import print_tables, write_csv
+from ensemble.study.folder import SUMMARY
+
+_STATUSES = {0: "done", 1: "failed", 2: "bad input"}
+_BOOKKEEPING = ("format", "versions", "timings")
+# The numbers of summary.json that the figure shows. The first group of a pattern names a panel, the second a line.
+_HEADLINES = (
+    r"(R0|attraction\.level|equilibria\.count)()",
+    r"(outputs\.\w+)(?:\.(mean|q05|q95)|)",
+    r"(sobol\.\w+\.ST|morris\.\w+\.mu_star|prcc\.\w+\.coefficient)\.(.+)",
+    r"(local\.\w+\.elasticity)\.(.+)",
+    r"(fit\.estimate\.\w+)()",
+)
+_FALLBACK = (r"(final\.\w+)()", r"(.+)()")
+_MOST_COLUMNS_SHOWN = 6
+
+
+class JobRecord(NamedTuple):
+    number: int
+    overrides: dict[str, str]
+    status: int
+    message: str
+
+
+def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str]) -> None:
+    """Write jobs.csv, the figure and summary.json into the multirun's folder, and show the table."""
+    swept = [key for key in jobs[0].overrides if len({job.overrides.get(key) for job in jobs}) > 1]
+    summaries: list[Any] = [
+        {} if job.status else json.loads((root / str(job.number) / SUMMARY).read_text("utf-8")) for job in jobs
+    ]
+    numbers = [dict(_numbers(summary)) for summary in summaries]
+    names = list(dict.fromkeys(name for found in numbers for name in found))
+    headlines = _matching(names, _HEADLINES) or _matching(names, _FALLBACK[:1]) or _matching(names, _FALLBACK[1:])
+
+    def table(columns: Sequence[str]) -> Table:
+        rows = [
+            (
+                job.number,
+                *(_typed(job.overrides.get(key, "")) for key in swept),
+                _STATUSES[job.status],
+                *map(found.get, columns),
+            )
+            for job, found in zip(jobs, numbers, strict=True)
+        ]
+        return Table("Jobs", ["job", *swept, "status", *columns], rows)
+
+    whole = table([*headlines, *(name for name in names if name not in headlines)])
+    rows = [(*row, job.message) for row, job in zip(whole.rows, jobs, strict=True)]
+    write_csv(Table(whole.title, [*whole.columns, "message"], rows), root / "jobs.csv")
+    if headlines and formats:
+        places = [tuple(_typed(job.overrides.get(key, "")) for key in swept) or (job.number,) for job in jobs]
+        draw = partial(
+            comparison_plots.jobs, keys=swept or ["job"], places=places, numbers=numbers, headlines=headlines
+        )
+        for ending, content in render(Chart("The jobs' main numbers.", draw), formats).items():
+            (root / f"jobs.{ending}").write_bytes(content)
+    warnings = [
+        f"job {job.number}: {text}"
+        for job, summary in zip(jobs, summaries, strict=True)
+        for text in summary.get("warnings", ())
+    ]
+    summary = {
+        "format": FORMAT,
+        "task": "multirun",
+        "warnings": warnings,
+        "swept": swept,
+        "jobs": [job._asdict() for job in jobs],
+    }
+    (root / f".{SUMMARY}").write_text(json.dumps(summary, indent=1) + "\n", "utf-8")
+    (root / f".{SUMMARY}").replace(root / SUMMARY)
+    varying = sorted(headlines, key=lambda name: len({found.get(name) for found in numbers} - {None}) < 2)
+    print_tables([table(varying[:_MOST_COLUMNS_SHOWN])])
+    print(f"\nResults: {terminal.shown_path(root / 'jobs.csv')}, and a folder for each job beside it")
+
+
+def _numbers(summary: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float]]:
+    """Every single number, by its dotted name."""
+    for key, value in summary.items():
+        if not prefix and key in _BOOKKEEPING:
+            continue
+        if isinstance(value, Mapping):
+            yield from _numbers(value, f"{prefix}{key}.")
+        elif key == "equilibria" and isinstance(value, list):
+            yield f"{prefix}{key}.count", len(value)
+        elif isinstance(value, int | float):
+            yield prefix + key, value
+
+
+def _matching(names: Sequence[str], patterns: Sequence[str]) -> dict[str, tuple[str, str]]:
+    matches = (re.fullmatch(pattern, name) for pattern in patterns for name in names)
+    return {match[0]: (match[1], match[2] or "") for match in matches if match}
+
+
+def _typed(text: str) -> float | str:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,148 @@
+"""Observations over time, from a table with a row for each date or a column for each date."""
+
+import datetime
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError, listed, shortened, unknown
+from ensemble.files.tables.cells import folded, is_number, read_numbers, text
+from ensemble.files.tables.dates import is_date
+from ensemble.files.tables.repeats import MERGES, check_repeats, merged
+from ensemble.files.tables.rows import Row
+from ensemble.files.tables.table import TABLE_KEYS, Spec, Table, check_choice, open_table, read_options
+from ensemble.files.tables.timeline import Timeline, is_time, read_timeline
+
+SERIES_KEYS = (*TABLE_KEYS, "time", "start", "until", "date_format", "dayfirst", "repeats")
+
+_TIME_NAMES = ("date", "day", "days", "time", "t")
+
+
+@dataclass(frozen=True)
+class Series:
+    times: np.ndarray  # days since `start`, rising; negative before it
+    labels: tuple[str, ...]  # each time as an ISO date or a day number, for messages
+    start: datetime.date | None
+    values: dict[str, np.ndarray]  # NaN for a gap
+    warnings: tuple[str, ...] = ()
+
+
+def read_series(spec: Spec, columns: Sequence[str], key: str = "data") -> Series:
+    """The named `columns` over time. Rows before `start` are kept, and rows after `until` are not read."""
+    options = read_options(spec, key, SERIES_KEYS)
+    check_choice(options, key, "dayfirst", (True, False))
+    check_choice(options, key, "repeats", ("error", *MERGES))
+    time_names = _time_names(options)
+    table = open_table(options, key, [*time_names, *columns])
+    rows = list(table.rows)
+    # A wide table's corner may say "date" too, but has labels below it.
+    times = [rows[0].cells[column] for name in time_names for column in table.find(name)]
+    has_time_column = any(is_time(cell, options) or is_number(cell) for cell in times)
+    dated = [index for index, heading in enumerate(table.header) if is_time(heading, options)]
+    if len(dated) > 1 and not has_time_column:
+        timeline, values = _read_across(table, rows, dated, columns, options, key)
+    elif sum(map(is_number, table.header)) > 1 and not has_time_column and not all(map(table.find, columns)):
+        raise InputError(
+            f"{table.origin} has no column {listed(f'`{name}`' for name in columns if not table.find(name))}, only "
+            f"{listed(filter(None, table.header), 8)}. If those numbers are days, set `date_format: days`."
+        )
+    else:
+        timeline, values = _read_down(table, rows, columns, options, key)
+    for name, numbers in values.items():
+        if np.isnan(numbers).all():
+            raise InputError(f"{table.origin}: `{name}` has no numbers in the rows chosen. Check `where` and `until`.")
+    return Series(timeline.times, timeline.labels, timeline.start, values, (*table.warnings, *timeline.warnings))
+
+
+def _read_down(
+    table: Table, rows: list[Row], names: Sequence[str], options: Mapping[str, Any], key: str
+) -> tuple[Timeline, dict[str, np.ndarray]]:
+    columns = [table.column(name) for name in names]
+    time = table.column(str(options["time"])) if "time" in options else _time_column(table, rows[0])
+    while len(rows) > 1 and _is_footnote(rows[-1], time, columns, options):
+        footnote = rows.pop()
+        shown = shortened(" ".join(filter(None, map(text, footnote.cells))))
+        table.warnings.append(f"{table.origin}, row {footnote.number}: {shown} has no date, and was left out.")
+    timeline = read_timeline(*table.cells(rows, [time]), options, key)
+    groups = [[rows[index] for index in group] for group in timeline.groups]
+    for label, group in zip(timeline.labels, groups, strict=True):
+        check_repeats(table, group, f"are both for {label}", options, ignored=[time])
+
+    cells, locate = table.cells([row for group in groups for row in group], columns)
+    numbers = read_numbers(cells, options.get("decimal"), locate, gaps=True)
+    ends = np.cumsum([len(group) for group in groups])
+    blocks = np.split(numbers.reshape(ends[-1], len(columns)), ends[:-1])
+    return timeline, {
+        name: merged(table, timeline.labels, groups, [block[:, index] for block in blocks], options)
+        for index, name in enumerate(names)
+    }
+
+
+def _read_across(
+    table: Table, rows: list[Row], dated: Sequence[int], names: Sequence[str], options: Mapping[str, Any], key: str
+) -> tuple[Timeline, dict[str, np.ndarray]]:
+    headings = [table.header[column] for column in dated]
+    describing = sorted(set(range(len(table.header))) - set(dated))
+    for column in describing:
+        heading = table.header[column]
+        if heading[:1].isdecimal() or (heading and dated[0] < column < dated[-1]):
+            raise InputError(f"{table.origin}, header: {shortened(heading)} is not a date. Correct it.")
+    timeline = read_timeline(headings, lambda index: f"{table.origin}, header", options, key)
+    for label, group in zip(timeline.labels, timeline.groups, strict=True):
+        if len(group) > 1:
+            raise InputError(f"{table.origin}: {len(group)} columns are for {label}. Remove all but one.")
+    columns = [dated[index] for (index,) in timeline.groups]
+
+    values = {}
+    for name in names:
+        chosen = _rows_named(name, rows, describing)
+        if not chosen and len(names) == 1 and (len(rows) == 1 or options.get("where")):
+            chosen = rows
+            whole = open_table(options, key, [*_time_names(options), *names], every_row=True)
+            if namesakes := _rows_named(name, whole.rows, describing):
+                table.warnings.append(
+                    f"{table.origin}: `{name}` is read from row {rows[0].number}, which `where` keeps, and not from "
+                    f"row {namesakes[0].number}, which has that name. Change `where`, or rename the series."
+                )
+        if not chosen:
+            labels = (text(row.cells[column]) for row in rows for column in describing)
+            known = dict.fromkeys(label for label in labels if label and not is_number(label))
+            error = unknown(f"{table.origin} has a column for each date", "row", name, known)
+            raise InputError(f"{error} Name each series after its row, or choose the rows of one with `where`.")
+        check_repeats(table, chosen, f"both give `{name}`", options, ignored=dated)
+        cells, locate = table.cells(chosen, columns)
+        numbers = read_numbers(cells, options.get("decimal"), locate, gaps=True).reshape(len(chosen), len(columns))
+        values[name] = merged(table, timeline.labels, [chosen] * len(columns), list(numbers.T), options)
+    return timeline, values
+
+
+def _time_names(options: Mapping[str, Any]) -> Sequence[str]:
+    return [str(options["time"])] if "time" in options else _TIME_NAMES
+
+
+def _rows_named(name: str, rows: Iterable[Row], columns: Sequence[int]) -> list[Row]:
+    return [row for row in rows if any(folded(row.cells[column]) == folded(name) for column in columns)]
+
+
+def _is_footnote(row: Row, time: int, columns: Sequence[int], options: Mapping[str, Any]) -> bool:
+    """Totals and notes have words or nothing in place of a date. A count with a mistyped date must not pass for one."""
+    cell = row.cells[time]
+    if is_time(cell, options) or is_number(cell):
+        return False
+    is_prose = re.match(r"\W*([^\W\d]+\W+){3}", text(cell))
+    has_digits = re.search(r"\d", text(cell).partition(":")[0])
+    return bool(is_prose) or not has_digits or not any(is_number(row.cells[column]) for column in columns)
+
+
+def _time_column(table: Table, first: Row) -> int:
+    dates = [index for index, cell in enumerate(first.cells) if is_date(cell)]
+    candidates = dates or [index for name in _TIME_NAMES for index in table.find(name)]
+    if len(candidates) != 1:
+        raise InputError(
+            f"{table.origin}: set `time` to the column of dates or day numbers. "
+            f"Columns: {listed(filter(None, table.header))}."
+        )
+    return candidates[0]

@@ -1,0 +1,1 @@
+"""A JAX function as a graph of scalar operations."""

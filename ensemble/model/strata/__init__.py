@@ -1,0 +1,1 @@
+"""A model repeated over groups that mix."""

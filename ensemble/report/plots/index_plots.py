@@ -1,0 +1,148 @@
+"""Figures of sensitivity indices and of R0."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ensemble.report.plots.style import BLUE, COLOURS, GREY, ORANGE, RED, bar_height, label, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_BARS = 40
+MOST_LABELLED = 4  # rows of a heat map whose cells have room for their values
+
+
+def largest(sizes: np.ndarray, most: int = MOST_BARS) -> np.ndarray:
+    """The positions of the largest sizes, largest first."""
+    return np.argsort(-np.nan_to_num(sizes), kind="stable")[:most]
+
+
+def name_rows(axes: Axes, names: Sequence[str], order: np.ndarray) -> None:
+    axes.set_yticks(range(len(order)), [label(names[index]) for index in order])
+    axes.set_ylim(len(order) - 0.4, -0.6)
+    axes.axvline(0, color=GREY, linewidth=0.8, linestyle="-")
+    if len(order) < len(names):
+        axes.set_ylabel(f"the largest {len(order)} of {len(names)}")
+
+
+def sobol_panel(axes: Axes, names: Sequence[str], indices: Mapping[str, np.ndarray], order: np.ndarray) -> None:
+    for kind, text, colour, offset in (
+        ("S1", "first order (alone)", BLUE, -0.2),
+        ("ST", "total (with interactions)", ORANGE, 0.2),
+    ):
+        values, errors = indices[kind][order], indices[f"{kind}_conf"][order]
+        axes.barh(
+            np.arange(len(order)) + offset, values, 0.4, xerr=errors, color=colour, label=text, error_kw={"lw": 0.9}
+        )
+    name_rows(axes, names, order)
+    axes.set_xlabel("share of the variance")
+    if np.isnan(indices["ST"]).all():
+        axes.set_xlim(0, 1)
+        axes.text(0.5, 0.5, "constant: no indices", ha="center", transform=axes.transAxes)
+
+
+def sobol_bars(figure: Figure, outputs: Sequence[str], names: Sequence[str], indices: Mapping[str, np.ndarray]) -> None:
+    grid = panels(figure, len(outputs), bar_height(min(len(names), MOST_BARS)))
+    for row, (axes, output) in enumerate(zip(grid, outputs, strict=False)):
+        own = {kind: values[row] for kind, values in indices.items()}
+        sobol_panel(axes, names, own, largest(own["ST"]))
+        axes.set_title(label(output))
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+
+
+def tornado_panel(axes: Axes, names: Sequence[str], values: np.ndarray, order: np.ndarray) -> None:
+    bars = axes.barh(range(len(order)), values[order], 0.7, color=np.where(values[order] > 0, RED, BLUE))
+    axes.bar_label(
+        bars, [f"{value:+.3f}" if abs(value) >= 5e-4 else "0" for value in values[order]], padding=3, fontsize=8
+    )
+    name_rows(axes, names, order)
+    reach = 1.45 * (np.nanmax(np.abs(values), initial=0) or 1)
+    axes.set_xlim(-reach, reach)
+
+
+def tornado(figure: Figure, elasticities: Mapping[str, float], title: str) -> None:
+    values = np.array(list(elasticities.values()))
+    (axes,) = panels(figure, 1, bar_height(min(len(values), MOST_BARS)))
+    tornado_panel(axes, list(elasticities), values, largest(np.abs(values)))
+    axes.set(title=title, xlabel="% change in R0 for a 1% rise in the parameter")
+
+
+def local_and_global(
+    figure: Figure, names: Sequence[str], local: np.ndarray, indices: Mapping[str, np.ndarray]
+) -> None:
+    left, right = panels(figure, 2, bar_height(min(len(names), MOST_BARS)))
+    order = largest(indices["ST"])
+    tornado_panel(left, names, local, order)
+    sobol_panel(right, names, indices, order)
+    left.set(title="R0: local elasticities", xlabel="% change in R0 for a 1% rise")
+    right.set_title("R0: global Sobol indices")
+    figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+
+
+def heat_panel(axes: Axes, names: Sequence[str], values: np.ndarray, meaning: str, least: float = 0) -> None:
+    """The colours span at least 0 to `least`, so that noise does not look like a result."""
+    low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=least)
+    image = axes.imshow(values, vmin=low, vmax=high)
+    for (row, column), value in np.ndenumerate(values if len(names) <= MOST_LABELLED else np.empty((0, 0))):
+        if np.isfinite(value):
+            colour = "black" if value > low + 0.6 * (high - low) else "white"
+            axes.text(column, row, f"{value:.3g}", ha="center", va="center", color=colour, fontsize=8)
+    step = -(-len(names) // MOST_BARS)
+    ticks, texts = range(0, len(names), step), [label(name) for name in names[::step]]
+    axes.set_xticks(ticks, texts, rotation=90 if len(names) > 4 else 0, fontsize=10 if len(names) <= 16 else 7)
+    axes.set_yticks(ticks, texts, fontsize=10 if len(names) <= 16 else 7)
+    axes.figure.colorbar(image, ax=axes, label=meaning, shrink=0.8)
+
+
+def interactions(figure: Figure, outputs: Sequence[str], names: Sequence[str], matrices: np.ndarray) -> None:
+    side = 3.6 if len(names) <= 16 else 6.0
+    for axes, output, matrix in zip(panels(figure, len(outputs), side, side + 1), outputs, matrices, strict=False):
+        heat_panel(axes, names, matrix, "second-order index", least=0.1)
+        axes.set_title(label(output))
+
+
+def leading_lines(axes: Axes, x: np.ndarray, rows: np.ndarray, names: Sequence[str], leaders: np.ndarray) -> None:
+    """One line for each row. Only the `leaders` get a colour and a name, since more could not be told apart."""
+    for count, index in enumerate(index for index in range(len(names)) if index not in leaders):
+        axes.plot(x, rows[index], "-", color="0.8", linewidth=0.8, label=None if count else "others")
+    for rank, index in enumerate(leaders):
+        axes.plot(x, rows[index], "-", color=COLOURS[rank], label=label(names[index]))
+
+
+def over_time(
+    figure: Figure, series: Sequence[str], names: Sequence[str], times: np.ndarray, values: np.ndarray, meaning: str
+) -> None:
+    """`values` is over (time, series, name)."""
+    grid = panels(figure, len(series), 3.4, 5.0)
+    leaders = largest(np.nan_to_num(np.abs(values)).mean(axis=(0, 1)), len(COLOURS))
+    for axes, title, rows in zip(grid, series, values.transpose(1, 2, 0), strict=False):
+        leading_lines(axes, times, rows, names, leaders)
+        axes.set(title=label(title), xlabel="time", ylabel=meaning)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center")
+
+
+def convergence(
+    figure: Figure, outputs: Sequence[str], names: Sequence[str], history: np.ndarray, tolerance: float
+) -> None:
+    first, *others = panels(figure, 1 + len(outputs))
+    points, totals = history[:, 0], history[:, 2:].reshape(len(history), len(outputs), len(names))
+    first.plot(points, history[:, 1], "o-", color=GREY)
+    first.axhline(tolerance, color=RED, linestyle="--")
+    first.annotate("tolerance", (0.02, tolerance), xycoords=("axes fraction", "data"), va="bottom", color=RED)
+    first.set(title="widest interval", yscale="log", ylabel="half-width")
+    leaders = largest(np.nan_to_num(totals[-1]).sum(axis=0), len(COLOURS))
+    for axes, output, rows in zip(others, outputs, totals.transpose(1, 2, 0), strict=False):
+        leading_lines(axes, points, rows, names, leaders)
+        axes.set(title=label(output), ylabel="total index")
+        for line in axes.lines:
+            line.set_marker(".")
+    for axes in (first, *others):
+        axes.set_xscale("log", base=2)
+        axes.set_xlabel("base points")
+    if others:
+        figure.legend(*others[0].get_legend_handles_labels(), loc="outside right center")

@@ -1,0 +1,1 @@
+"""From a program's scalar graph to LLVM code."""

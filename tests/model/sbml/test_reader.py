@@ -1,0 +1,343 @@
+"""SBML files against libRoadRunner, and R0 against closed forms."""
+
+import re
+
+import libsbml
+import numpy as np
+import pytest
+import roadrunner
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ensemble
+from ensemble.errors import InputError
+from ensemble.model.expressions.tree import evaluate
+from ensemble.model.sbml import document as sbml_file
+
+SIR = {"S": 990, "I": 10, "R": 0}
+RATES = {"beta": 0.3, "gamma": 0.1, "N": 1000}
+INFECTION, RECOVERY = "infection: S + I -> 2 I; beta * S * I / N", "recovery: I -> R; gamma * I"
+
+
+def sbml(species=SIR, params=RATES, lines=(INFECTION, RECOVERY), sizes=None, edit=None, level=(3, 2)):
+    """SBML from a shorthand. A species `$X` is a boundary one, `#X` an amount, and `X@c` lies in compartment c."""
+    document = libsbml.SBMLDocument(*level)
+    model = document.createModel()
+
+    def made(element, formula=None, **attributes):
+        for name, value in attributes.items():
+            getattr(element, f"set{name}")(value)
+        if formula:
+            element.setMath(libsbml.parseL3FormulaWithModel(formula, model))
+        return element
+
+    for name, size in (sizes or {"cell": 1}).items():
+        made(model.createCompartment(), Id=name, Size=size, Constant=False, SpatialDimensions=3)
+    for label, value in species.items():
+        marks, name, home = re.fullmatch(r"([$#]*)(\w+)@?(\w*)", label).groups()
+        kinds = {"BoundaryCondition": "$" in marks, "HasOnlySubstanceUnits": "#" in marks, "Constant": False}
+        made(model.createSpecies(), Id=name, Compartment=home or "cell", InitialConcentration=value, **kinds)
+    for name, value in params.items():
+        made(model.createParameter(), Id=name, Value=value, Constant=False)
+    for line in lines:
+        if found := re.fullmatch(r"(\w+): (.*)->(.*?); (.*?)(?:; (\w+) = (.*))?", line):
+            reaction = made(model.createReaction(), Id=found[1], Reversible=False, Fast=False)
+            for side, create in ((found[2], reaction.createReactant), (found[3], reaction.createProduct)):
+                for count, name in re.findall(r"([\d.]*) ?([A-Z]\w*)", side):
+                    made(create(), Species=name, Stoichiometry=float(count or 1), Constant=True)
+            law = made(reaction.createKineticLaw(), found[4])
+            if found[5]:
+                made(law.createLocalParameter(), Id=found[5], Value=float(found[6]))
+        elif found := re.fullmatch(r"at (.*): (.*)", line):
+            event = made(model.createEvent(), UseValuesFromTriggerTime=True)
+            made(event.createTrigger(), found[1], InitialValue=True, Persistent=True)
+            for name, formula in (part.split(" = ") for part in found[2].split("; ")):
+                made(event.createEventAssignment(), formula, Variable=name)
+        else:
+            name, sign, formula = line.split(" ", 2)
+            create, key = {
+                "=": (model.createInitialAssignment, "Symbol"),
+                ":=": (model.createAssignmentRule, "Variable"),
+                "'=": (model.createRateRule, "Variable"),
+                "is": (model.createFunctionDefinition, "Id"),
+            }[sign]
+            made(create(), formula, **{key: name})
+    if edit:
+        edit(model)
+    return libsbml.writeSBMLToString(document)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, encoding="utf-8"):
+        (path := tmp_path / "model.xml").write_bytes(text.encode(encoding))
+        return path
+
+    return save
+
+
+def assert_matches_roadrunner(path, end):
+    result = ensemble.simulate(path, time={"end": end, "save_every": 1}, backend="simd")
+    states = list(result.summary["final"])
+    document, runner = libsbml.readSBML(str(path)), roadrunner.RoadRunner(str(path))
+    species = [document.getModel().getSpecies(state) for state in states]
+    wanted = [f"[{n}]" if s and not s.getHasOnlySubstanceUnits() else n for n, s in zip(states, species, strict=True)]
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-11, 1e-14
+    expected = np.asarray(runner.simulate(0, end, end + 1, wanted))
+    assert result.summary["backend"] == "simd"
+    for state, course in zip(states, expected.T, strict=True):
+        np.testing.assert_allclose(result.data[state], course, 0, 1e-5 * np.abs(course).max() + 1e-13, err_msg=state)
+
+
+@pytest.mark.parametrize("number", [955, 957, 958, 963, 964])
+def test_biomodels_files_match_roadrunner(real_files, number):
+    assert_matches_roadrunner(next(real_files.glob(f"BIOMD*{number}_*.xml")), 200)
+
+
+def test_an_event_on_an_exact_time_fires_between_save_times(real_files):
+    outputs = {"size": "final(Epidemic_size)", "then": "at(Recovered, 199)"}
+    path = next(real_files.glob("BIOMD*963_*.xml"))
+    found = ensemble.simulate(path, time={"save_every": 50}, outputs=outputs).summary["outputs"]
+    assert found["size"] == found["then"] > 0.8
+
+
+def start_from_amounts(model):
+    for species in model.getListOfSpecies():
+        species.setInitialAmount(species.getInitialConcentration())
+
+
+def fire_at_the_start(model):
+    model.getEvent(0).getTrigger().setInitialValue(False)
+
+
+UNEQUAL = {
+    "species": {"A": 5, "#B": 2, "C@blood": 1, "$D": 3},
+    "params": {"k": 0.05},
+    "lines": [
+        "join: 2 A + D -> B + 0.5 C; k * A * D",
+        "cross: A -> C; cell * (k * A - 0.1 * C); k = 0.2",
+        "decay: B -> ; 0.1 * B + 0.01 * join",
+    ],
+    "sizes": {"cell": 2, "blood": 0.3},
+}
+FORMULAS = [
+    "piecewise(1, time < 3.3, 2, time >= 5.5 && time < 7.25, 0.5)",
+    "piecewise(1, time < 2.5 || !(time < 6.5), 0) + piecewise(1, xor(time > 1.5, time > 4.5), 0)",
+    "log(2, 3 + time) + log10(2 + time) + ln(1 + time) + root(3, 1 + time) + sqrt(4 + time)",
+    "tan(time / 9) + sinh(time / 5) - cosh(time / 7) + sec(time / 9) + abs(time - 2.2) + pi^2 * exponentiale",
+    "cot(1 + time / 20) + csc(1 + time / 20) + tanh(time) + piecewise(1, implies(time > 2.5, time > 4.5), 0)",
+    "min(time, 4.4, 9) + max(1.5, time) + floor(2.5) + ceil(2.5) - -time + 1e-3",
+]
+CASES = {
+    "concentrations": UNEQUAL,
+    "amounts": UNEQUAL | {"edit": start_from_amounts},
+    "growing compartment": UNEQUAL | {"lines": [*UNEQUAL["lines"], "cell '= 0.1"]},
+    "resized compartment": UNEQUAL | {"lines": [*UNEQUAL["lines"], "at time > 2.5: blood = 1"]},
+    "rules": {
+        "species": SIR | {"$All": 0},
+        "params": RATES | {"R0": 4, "x": 0, "wave": 0},
+        "lines": [
+            "hill is lambda(gamma, N, gamma / (gamma + N))",
+            "infection: S -> I; beta * wave * S * hill(I, All)",
+            RECOVERY,
+            *("All := S + I + R", "beta := R0 * gamma", "wave := 1 + 0.5 * cos(time)", "x '= recovery - x"),
+            *("S = N - I", "x = 2 * All * wave"),
+        ],
+    },
+    "events": {
+        "params": RATES | {"day": 3.3},
+        "lines": [
+            *(INFECTION, RECOVERY),
+            "at time >= 0: R = 7",
+            "at time > 0 - 1: R = 100",
+            "at day <= time: beta = gamma; gamma = beta",
+            "at time - day > 2 && time < 8 && N > 5: S = S / 2; R = R + S / 2",
+            "at time > 6.5 && N < 5: I = 0",
+        ],
+        "edit": fire_at_the_start,
+    },
+    "other spellings of a trigger": {
+        "lines": [INFECTION, RECOVERY, "at time / 7 > 0.3: beta = 1", "at !(9 - 2 * time > 0): gamma = 0.5"]
+    },
+    "formulas": {
+        "species": {},
+        "params": {f"x{i}": 0 for i in range(len(FORMULAS))},
+        "lines": [f"x{i} '= {formula}" for i, formula in enumerate(FORMULAS)],
+    },
+    "level 2": {"level": (2, 4)},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_feature_matches_roadrunner(saved, case):
+    assert_matches_roadrunner(saved(sbml(**CASES[case])), 10)
+
+
+def test_a_reactions_total_is_the_amount_that_it_moved(saved):
+    outputs = {"total": "total(infection)", "lost": "cell * (990 - final(S))"}
+    found = ensemble.simulate(saved(sbml(sizes={"cell": 4})), outputs=outputs).summary["outputs"]
+    assert found["total"] == pytest.approx(found["lost"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({}, 3),
+        ({"species": SIR | {"C": 0}, "lines": ["infection: S -> C + I; beta * S * I / N", RECOVERY]}, 3),
+        ({"species": {"$S": 500, "I": 10, "R": 0}}, 1.5),
+        ({"lines": ["gain: -> I; beta * S * I / N", "loss: S -> ; beta * S * I / N", RECOVERY]}, 3 * 990 / 1000),
+        ({"lines": ["both: S -> I; (1 - 0.5) * (beta * S * I / N - gamma * I) * (1 - 0.1)"]}, 3),
+        ({"lines": ["infection: S -> I; beta * (1 - gamma) * S * I / N", RECOVERY]}, 2.7),
+    ],
+)
+def test_r0_however_infection_is_written(saved, keys, expected):
+    assert ensemble.r0(saved(sbml(**keys)), infected=["I"]).summary["R0"] == pytest.approx(expected, rel=1e-9)
+
+
+def test_r0_says_when_it_had_to_choose_what_is_new(saved):
+    path = saved(sbml(lines=[INFECTION, RECOVERY, "vertical: -> I; 0.05 * I"]))
+    chosen = ensemble.r0(path, infected=["I"])
+    assert chosen.summary["R0"] == pytest.approx(0.3 / 0.05)
+    assert "does not count vertical" in chosen.warnings[0]
+    told = ensemble.r0(path, infected=["I"], new_infections={"I": "infection + vertical"})
+    assert told.summary["R0"] == pytest.approx(3.5)
+    assert not told.warnings
+
+
+def test_r0_warns_where_compartments_differ_in_size(saved):
+    path = saved(sbml({"S": 990, "I@ward": 10, "R": 0}, sizes={"cell": 1, "ward": 50}))
+    assert "do not fill I one for one" in ensemble.r0(path, infected=["I"]).warnings[0]
+
+
+def test_events_that_a_study_moves_onto_one_time_are_refused(saved):
+    path = saved(sbml(params=RATES | {"day": 3}, lines=[INFECTION, "at time > 5: beta = 0", "at time > day: beta = 1"]))
+    with pytest.raises(InputError, match="order would matter to beta"):
+        ensemble.simulate(path, params={"day": 5})
+
+
+def test_setting_a_parameter_that_a_local_one_hides_gets_a_warning(saved):
+    path = saved(sbml(lines=[INFECTION, f"{RECOVERY}; gamma = 0.1"]))
+    assert "Nothing in the model uses gamma" in ensemble.simulate(path, params={"gamma": 0.2}).warnings[0]
+    assert not ensemble.simulate(path, params={"gamma": 0.2, "recovery_gamma": "gamma"}).warnings
+
+
+def test_r0_warns_of_an_infection_written_backwards(saved):
+    path = saved(sbml(lines=[INFECTION, "back: I -> S; gamma * I - 0.05 * S * I / N"]))
+    assert "does not count what back subtracts" in ensemble.r0(path, infected=["I"]).warnings[0]
+
+
+def test_rate_rules_have_an_r0_once_new_infections_are_named(saved):
+    path = saved(sbml(lines=["S '= -beta * S * I / N", "I '= beta * S * I / N - gamma * I", "R '= gamma * I"]))
+    with pytest.raises(InputError, match="new_infections"):
+        ensemble.r0(path, infected=["I"])
+    found = ensemble.r0(path, infected=["I"], new_infections={"I": "beta * S * I / N"})
+    assert found.summary["R0"] == pytest.approx(3)
+
+
+def test_a_file_alone_is_enough_for_a_study(saved, command):
+    path = saved(sbml(lines=["infection: S -> I; beta * S * I / N", "recovery: I -> R; k * I; k = 0.1"]))
+    indices = command(f"model={path}", "task=sobol", "n=64", "figures=false").summary["sobol"]
+    assert list(indices) == ["final_S", "peak_I", "final_R"]
+    assert list(indices["peak_I"]["ST"]) == ["beta", "N", "recovery_k"]
+
+
+def test_a_default_spread_keeps_a_share_below_one(saved):
+    path = saved(sbml(params=RATES | {"p": 0.96}, lines=["infection: S -> I; (1 - p) * beta * S * I"]))
+    assert 0.96 * (1 + ensemble.load_model(path).uncertain["p"]["spread"]) == pytest.approx(1)
+
+
+def test_an_id_t_is_not_the_time(saved):
+    result = ensemble.simulate(saved(sbml({}, {"t": 3, "x": 0}, ["x '= t + time"])), time={"end": 2})
+    assert result.summary["final"]["x"] == pytest.approx(8)
+    assert "`t_`" in result.warnings[0]
+
+
+@given(st.integers(-3, 3), st.integers(-3, 3), st.sampled_from([">", ">=", "=="]))
+def test_an_event_fires_when_its_trigger_first_turns_true(tmp_path_factory, start, stop, sign):
+    path = tmp_path_factory.getbasetemp() / "event.xml"
+    path.write_text(sbml(params={"a": start, "b": stop}, lines=[f"at time {sign} a && time < b: I = 0"]))
+    time = evaluate(ensemble.load_model(path).events[0].time, {"a": start, "b": stop})
+    holds = {">": np.greater, ">=": np.greater_equal, "==": np.equal}[sign]
+    grid = np.arange(0, 4, 0.25)
+    turns = grid[1:][np.diff(1 * (holds(grid, start) & (grid < stop))) > 0]
+    assert time == np.floor(turns[0]) if len(turns) else time > 1e20
+
+
+def formula(text):
+    return libsbml.parseL3Formula(text)
+
+
+EVENT = [INFECTION, "at time > 5: beta = 0"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"),
+    [
+        ({"edit": lambda m: m.createAlgebraicRule().setMath(formula("N - S"))}, "algebraic rule"),
+        ({"edit": lambda m: m.createConstraint().setMath(formula("S > 0"))}, "constraint"),
+        ({"edit": lambda m: m.setConversionFactor("N")}, "conversionFactor"),
+        ({"edit": lambda m: m.getReaction(0).setFast(True), "level": (3, 1)}, "`infection`.*fast reaction"),
+        ({"edit": lambda m: m.getReaction(0).unsetKineticLaw()}, "`infection`.*kinetic law: has no formula"),
+        ({"edit": lambda m: m.getParameter("N").unsetValue()}, "`N`.*has no value"),
+        ({"edit": lambda m: m.getReaction(0).getProduct(0).setId("n"), "lines": [INFECTION, "n = 2"]}, "stoichiometry"),
+        ({"edit": lambda m: m.getEvent(0).createDelay().setMath(formula("2")), "lines": EVENT}, "delay other than 0"),
+        ({"edit": lambda m: m.getEvent(0).createPriority().setMath(formula("2")), "lines": EVENT}, "priority"),
+        ({"lines": ["at I > 100: beta = 0"]}, "trigger on I"),
+        ({"lines": ["at time > N: N = N + 7"]}, "trigger on N"),
+        ({"lines": ["at sin(time) > 0: beta = 0"]}, "form of trigger"),
+        ({"lines": [*EVENT, "at time >= 5: gamma = beta"]}, "order would matter to beta"),
+        ({"lines": ["S '= delay(S, 2)"]}, "`delay`"),
+        ({"lines": ["S '= rateOf(I)"]}, "`rateOf`"),
+        ({"lines": ["S '= factorial(I)"]}, "`factorial`"),
+        ({"lines": ["S '= bta"]}, "unknown id `bta`. Did you mean `beta`"),
+        ({"lines": [INFECTION, "cell := 1 + time"]}, "`cell`.*changes the size"),
+        ({"lines": [INFECTION, "S '= 1"]}, "a rule also sets `S`"),
+        ({"lines": ["beta := gamma", "gamma := beta"]}, "cycle"),
+        ({"lines": ["f is lambda(x, f(x))", "S '= f(S)"]}, "call itself"),
+    ],
+)
+def test_what_is_not_supported_is_refused_by_name(saved, keys, named):
+    with pytest.raises(InputError, match=f"model.xml: .*{named}"):
+        ensemble.load_model(saved(sbml(**keys)))
+
+
+def test_functions_cannot_expand_without_bound(saved, monkeypatch):
+    monkeypatch.setattr("ensemble.model.sbml.mathml.MAX_TERMS", 5000)
+    doubling = [f"f{i + 1} is lambda(x, f{i}(x) + f{i}(x))" for i in range(30)]
+    with pytest.raises(InputError, match="limit of 5,000 terms"):
+        ensemble.load_model(saved(sbml(lines=["f0 is lambda(x, x)", *doubling, "S '= f30(S)"])))
+
+
+COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("<sbml ", '<!DOCTYPE sbml [<!ENTITY x SYSTEM "beside.txt">]><sbml ', "DOCTYPE"),
+        ("<sbml ", f"<sbml {COMP} ", "package `comp`"),
+        ("<model>", "<model>" + "<notes>" * 200, "nests deeper"),
+        ("<ci> gamma </ci>", "<ci> gamma </ci>" * 2001, "2,000 operands"),
+        ("<model>", "<model>" + " " * sbml_file.MAX_BYTES, "limit of 16 MB"),
+        ("</sbml>", "", "not well-formed XML"),
+        ("<sbml ", "<html ", "not SBML"),
+        ('value="0.3"', 'value="0,3"', r"line \d+: not valid SBML"),
+        ("<listOfParameters>", "<listOfThings/><listOfParameters>", "listOfThings"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_faulty_file_is_refused(saved, old, new, named):
+    with pytest.raises(InputError, match=named):
+        ensemble.load_model(saved(sbml().replace(old, new)))
+
+
+def test_a_long_sum_is_not_a_deep_one(saved):
+    text = sbml(lines=["S '= beta + gamma"]).replace("<ci> gamma </ci>", "<ci> gamma </ci>" * 1500)
+    rate = dict(ensemble.load_model(saved(text)).function.terms)["S"]
+    assert evaluate(rate, RATES) == pytest.approx(150.3)
+
+
+@pytest.mark.parametrize(("declared", "real"), [("UTF-8", "utf-8-sig"), ("UTF-8", "utf-16"), ("ISO-8859-1", "latin-1")])
+def test_encodings(saved, declared, real):
+    text = sbml(edit=lambda model: model.getSpecies("S").setName("Anfällige")).replace("UTF-8", declared)
+    assert ensemble.load_model(saved(text, real)).meanings["S"] == "Anfällige"
