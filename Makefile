@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint wheel bench bench-scale
+.PHONY: demo test test-all lint wheel bench bench-scale
 
 demo: $(VENV)/.has-core
 	$(BIN)/ensemble experiment=demo
 
 test: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 -m 'not exhaustive' $(ARGS)
+
+test-all: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 $(ARGS)
 
 lint: $(VENV)/.has-test

@@ -13,7 +13,6 @@ from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.steady import unsettled_equilibrium
 from ensemble.model.dynamics import Arrays
 from ensemble.model.structure import structure
-from ensemble.solve.backends.backend import Backend
 from ensemble.solve.program import Grid
 from ensemble.solve.runner import Tally
 
@@ -54,7 +53,7 @@ def explain(evaluator: Evaluator, draw: Mapping[str, float]) -> str:
     if runs.status[0] == UNDEFINED:
         return _undefined_output(evaluator, draw, runs.outputs[:, 0])
     if evaluator.backend.precision == "float32":
-        exact = Evaluator(evaluator.plan, evaluator.grid, Backend(evaluator.backend.name))
+        exact = Evaluator(evaluator.plan, evaluator.grid, evaluator.backend.in_float64)
         if exact.on_host(draws).status[0] == OK:
             return "float32 is not accurate enough for it. Use precision=float64."
     if evaluator.on(finest(evaluator.grid)).on_host(draws).status[0] == OK:
@@ -85,7 +84,7 @@ def _broken_state(evaluator: Evaluator, draw: Mapping[str, float]) -> str:
     states = scenario.dynamics.states
     grid = Grid.regular(end, end / FINEST_STEPS, np.linspace(0, end, 2049))
     watch = Evaluator(
-        Plan.of(scenario, {}, series={state: state for state in states}), grid, Backend(evaluator.backend.name)
+        Plan.of(scenario, {}, series={state: state for state in states}), grid, evaluator.backend.in_float64
     )
     path = watch.on_host({}).series[..., 0]
     floor = -ROUNDING["float64"] * np.abs(path[0]).sum() if structure(scenario.dynamics).non_negative else -np.inf

@@ -38,7 +38,7 @@ def steady_backend(plan: Plan, values: Arrays, backend: Backend) -> str:
     states, status = disease_free_states(plan.scenario, values, backend)
     if status.size == 1:
         states = {state: value[0] for state, value in states.items()}
-    return Backend(backend.name).used(Radius(dynamics), values | states)
+    return backend.in_float64.used(Radius(dynamics), values | states)
 
 
 def unsettled_equilibrium(plan: Plan, draw: Mapping[str, float], backend: Backend) -> str | None:

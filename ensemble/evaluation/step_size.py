@@ -49,7 +49,7 @@ def settle_step(
 ) -> Step:
     """The evaluator for `dt`, checked; or, with None, for about the longest step that meets `rtol`."""
     late = _check_times(plan, pilot, end)
-    trials = _Trials(plan, Backend(backend.name), pilot, end, np.asarray(save_at, float))
+    trials = _Trials(plan, backend.in_float64, pilot, end, np.asarray(save_at, float))
     trial = trials.search(rtol) if dt is None else trials.measure(dt)
     evaluator = Evaluator(plan, trials.grid(trial.dt), backend)
     warnings = _judge(trial, rtol, chosen=dt is None)

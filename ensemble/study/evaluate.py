@@ -64,7 +64,7 @@ def evaluate(
     if taken := [name for name in (*series, "draw", *(["time"] if series else [])) if name in arrays]:
         raise InputError(f"outputs.{taken[0]}: the result needs that name for something else. Rename the output.")
     arrays |= {name: (("draw", "time"), runs.series[:, row].T) for row, name in enumerate(series)}
-    attributes = {key: value for key, value in job.result.summary.items() if key in ("backend", "dt", "step_error")}
+    attributes = {key: value for key, value in job.effort.items() if key != "draws"}
     attributes["failed"] = int(np.count_nonzero(runs.status))
     return xarray.Dataset(arrays, {"time": evaluator.grid.save_times} if series else {}, attributes)
 

@@ -7,27 +7,24 @@ import platform
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from ensemble import __version__
-from ensemble.analysis.r0.susceptibles import unmatched_infections
-from ensemble.errors import InputError, listed
+from ensemble.errors import InputError
 from ensemble.evaluation.evaluator import Evaluator
 from ensemble.evaluation.failures import check_failures
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.step_size import settle_step
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
-from ensemble.model.expressions.tree import names
-from ensemble.model.structure import structure
 from ensemble.report.result import FORMAT, Result, strict
 from ensemble.solve.backends.backend import Backend
 from ensemble.solve.cluster import Cluster
 from ensemble.solve.program import ONE_STEP
 from ensemble.solve.runner import Progress, Runner, Store, Tally, available_cores, ignore_progress
-from ensemble.study.models import mentioned
+from ensemble.study import checks
 from ensemble.study.study import Study
 from ensemble.uncertainty.factors import Factors
 
@@ -35,15 +32,30 @@ MAX_KEPT_BYTES = 2**31
 MAX_SERIES_VALUES = 20_000  # save times × quantities, where statistics of each are kept
 
 
+class Effort(TypedDict, total=False):
+    """The part of a summary that says how its numbers were computed. A task's `run` returns the rest."""
+
+    backend: str
+    device: str
+    method: str
+    steps: float  # the mean for a draw
+    dt: float | None
+    step_error: float
+    draws: int
+    failed: int
+    cluster_workers: int
+
+
 @dataclass
 class Job:
     study: Study
     runner: Runner
     result: Result = field(default_factory=Result)
+    effort: Effort = field(default_factory=Effort)
 
     @property
     def backend(self) -> Backend:
-        return Backend(self.study.settings["backend"], self.study.settings["precision"])
+        return Backend(self.study.backend, self.study.precision)
 
     def factors(self) -> Factors:
         """The uncertain values, for a task that needs some."""
@@ -90,7 +102,7 @@ class Job:
             )
             evaluator = step.evaluator
             result.warn(*step.warnings)
-            result.summary |= {"dt": step.dt, "step_error": step.error}
+            self.effort |= {"dt": step.dt, "step_error": step.error}
             result.methods.append(
                 f"The equations were integrated to t = {study.time.end:g} in {self.backend.precision} by the "
                 f"fourth-order Runge–Kutta method with a step of {step.dt:g}; halving it changed no result of the "
@@ -98,37 +110,17 @@ class Job:
             )
         if plan.steady:
             self.note_steady_values()
-        self._warn_of_idle_draws(plan, pilot)
-        result.summary["backend"] = evaluator.backend_used(pilot)
+        result.warn(*checks.of_runs(study, evaluator, pilot))
+        self.effort["backend"] = evaluator.backend_used(pilot)
         return evaluator
 
     def count_runs(self, evaluator: Evaluator, drawn: Sequence[str], tally: Tally) -> None:
         """Record the runs of a `count_failures` tally, and stop or warn if any failed."""
-        self.result.warn(*check_failures(evaluator, tuple(drawn), tally, self.study.settings["on_failure"]))
-        self.result.summary |= {"draws": tally["runs"], "failed": tally["failed"]}
+        self.result.warn(*check_failures(evaluator, tuple(drawn), tally, self.study.on_failure))
+        self.effort |= {"draws": int(tally["runs"]), "failed": int(tally["failed"])}
 
     def note_steady_values(self) -> None:
-        """Warn of what bears on R0 and equilibria: rates that change with time, and doubtful new infections."""
-        scenario = self.study.scenario
-        if scenario.interventions or scenario.dynamics.events:
-            self.result.warn("R0 and equilibria use the parameters' values without any intervention or event.")
-        if unmatched := unmatched_infections(scenario):
-            self.result.warn(
-                f"Apart from its new infections, the equation of {listed(unmatched)} still depends on uninfected "
-                "states. Check that `new_infections` repeats the equations' terms exactly, or R0 will be wrong."
-            )
-        if structure(scenario.dynamics).depends_on_time:
-            self.result.warn(
-                "The model depends on t. R0 uses its rates at t = 0, so it need not be the threshold of spread."
-            )
-
-    def _warn_of_idle_draws(self, plan: Plan, drawn: Arrays) -> None:
-        scenario = plan.scenario
-        trees = [*plan.formulas.values(), *plan.extra_inputs.values(), *scenario.disease_free.values()]
-        trees += [*plan.steady.values(), *(probe.quantity for probe in plan.program.probes + plan.program.series)]
-        wanted = {*scenario.model.params, *scenario.model.states, *(name for tree in trees for name in names(tree))}
-        if idle := [name for name in drawn if name not in scenario.sources(wanted, drawn)]:
-            self.result.warn(f"Nothing uses {listed(idle)}, so drawing it changes no result. Refer to it in `params`.")
+        self.result.warn(*checks.of_steady_values(self.study, self.backend))
 
 
 def refuse_if_too_large(count: int, values_each: int, what: str, remedy: str) -> None:
@@ -142,50 +134,26 @@ def refuse_if_too_large(count: int, values_each: int, what: str, remedy: str) ->
 @contextlib.contextmanager
 def running(study: Study, progress: Progress = ignore_progress, store: Store | None = None) -> Iterator[Job]:
     """A job with the study's workers: a cluster, or threads: two for each GPU, so that one sends while one waits."""
-    backend = Backend(study.settings["backend"])
+    backend = Backend(study.backend)
     workers = study.workers or max(available_cores(), 2 * backend.devices if backend.on_device else 1)
     if study.settings["cluster"] is None:
         yield Job(study, Runner(workers, progress, store))
         return
     with Cluster(study.settings["cluster"], study.workers or available_cores()) as cluster:
         yield (job := Job(study, Runner(workers, progress, store, cluster)))
-        job.result.summary["cluster_workers"] = len(cluster.workers_used)
+        job.effort["cluster_workers"] = len(cluster.workers_used)
 
 
 def run_task(study: Study, progress: Progress = ignore_progress, store: Store | None = None) -> Result:
     started = time.perf_counter()
     with running(study, progress, store) as job:
-        _run(job)
+        job.result.warn(*checks.of_study(study))
+        found = importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job) or {}
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "llvmlite", "numpy", "scipy", "SALib")}
     head = {"format": FORMAT, "task": study.task, "model": study.model.name, "warnings": job.result.warnings}
     tail = {
         "versions": {"ensemble": __version__, "python": platform.python_version(), **libraries},
         "timings": {"task": time.perf_counter() - started},
     }
-    job.result.summary = strict(head | job.result.summary | tail)
+    job.result.summary = strict({**head, **job.effort, **job.result.summary, **found, **tail})
     return job.result
-
-
-def _run(job: Job) -> None:
-    study = job.study
-    job.result.warn(*study.warnings, *_idle_settings(study))
-    if structure(study.scenario.dynamics).has_float32_constants and study.settings["precision"] == "float64":
-        job.result.warn(
-            "The model holds a float32 array, good to 7 digits only. Make its constants with NumPy, not jax.numpy."
-        )
-    importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job)
-
-
-def _idle_settings(study: Study) -> Iterator[str]:
-    """Warnings of parameters that the study changes, and that neither the equations nor any other key leads to."""
-    scenario, dynamics = study.scenario, study.scenario.dynamics
-    trees = [tree for _, tree in dynamics.let] + [event.time for event in dynamics.events]
-    trees += [tree for event in dynamics.events for _, tree in event.assignments]
-    during_run = {*structure(dynamics).used_params, *(name for tree in trees for name in names(tree))}
-    keys = {**study.settings, "bounds": study.model.region}
-    used = scenario.sources(during_run | {*dynamics.states} | mentioned(keys, "params"))
-    if idle := [name for name in study.settings["params"] if name not in used]:
-        yield f"Nothing in the model uses {listed(idle)}, so setting it in `params` changes no result."
-    used = scenario.sources(during_run)
-    if idle := sorted({window.param for window in scenario.interventions} - used):
-        yield f"No rate uses {listed(idle)}, so an intervention on it does not change the run."

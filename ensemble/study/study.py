@@ -1,63 +1,21 @@
 """A study's settings, checked and joined with its model's defaults. Nothing here imports JAX."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.model import Model
-from ensemble.model.expressions.parser import constant
 from ensemble.model.scenario import Scenario
 from ensemble.report.plots.style import FORMATS
 from ensemble.study import schema
 from ensemble.study.models import study_model
+from ensemble.study.time import Time
 from ensemble.uncertainty.factors import Factors, is_spread
 
 MAX_DRAWS = 10**12
-MAX_SAVE_TIMES = 10**6
 MAX_WORKERS = 1024
-
-
-@dataclass(frozen=True)
-class Time:
-    """None stands for no end given, `dt: auto`, and about 200 save times."""
-
-    end: float | None
-    dt: float | None
-    rtol: float
-    save_every: float | None
-
-    @classmethod
-    def read(cls, given: Mapping[str, Any]) -> "Time":
-        def positive(key: str) -> float | None:
-            value, name = given.get(key), f"time.{key}"
-            return (
-                None
-                if value is None or (key, value) == ("dt", "auto")
-                else fields.positive(constant(value, name), name)
-            )
-
-        fields.mapping(given, "time", ("end", "dt", "rtol", "save_every"))
-        rtol = fields.number(positive("rtol") or 1e-6, "time.rtol", low=1e-13)
-        return cls(positive("end"), positive("dt"), rtol, positive("save_every"))
-
-    def required_end(self) -> float:
-        if self.end is None:
-            raise InputError("time.end: neither the study nor the model says how long to run. Add time.end=100, say.")
-        return self.end
-
-    def save_times(self) -> np.ndarray:
-        end = self.required_end()
-        every = self.save_every or 10.0 ** math.floor(math.log10(end / 100))
-        if end / every > MAX_SAVE_TIMES:
-            raise InputError(f"time.save_every: {end / every:.3g} times are more than the limit of {MAX_SAVE_TIMES:,}.")
-        multiples = np.arange(math.ceil(end / every - 1e-9))
-        # Dividing keeps decimals exact: 3 / 10 is 0.3, and 3 * 0.1 is not.
-        return np.r_[multiples / (1 / every) if (1 / every).is_integer() else multiples * every, end]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +29,9 @@ class Study:
     n: int
     seed: int
     workers: int  # 0 for auto
+    backend: str
+    precision: str
+    on_failure: str
     figures: tuple[str, ...]  # formats
     warnings: tuple[str, ...]
     sampling_warnings: tuple[str, ...]  # they apply only to tasks that draw from `factors`
@@ -88,9 +49,6 @@ class Study:
         settings["outputs"] = _in_force("outputs", model.outputs, settings["outputs"], amend["outputs"])
         settings["uncertain"], notes = _uncertain(scenario, settings, amend["uncertain"])
         factors = Factors.read(settings["uncertain"], scenario)
-        fields.choice(settings["backend"], "backend", ("auto", "simd", "xla"))
-        fields.choice(settings["precision"], "precision", ("float64", "float32"))
-        fields.choice(settings["on_failure"], "on_failure", ("error", "drop"))
         for key in ("overwrite", "resume"):
             settings[key] = fields.flag(settings[key], key)
         settings["n"], settings["seed"] = (
@@ -105,6 +63,9 @@ class Study:
             settings["n"],
             settings["seed"],
             0 if settings["workers"] == "auto" else fields.whole(settings["workers"], "workers", 1, MAX_WORKERS),
+            fields.choice(settings["backend"], "backend", ("auto", "simd", "cuda", "xla")),
+            fields.choice(settings["precision"], "precision", ("float64", "float32")),
+            fields.choice(settings["on_failure"], "on_failure", ("error", "drop")),
             figure_formats(settings["figures"]),
             (*model.notes, *_changed_signs(scenario), *_unused_draws(given, settings["task"])),
             (*notes, *factors.warnings),

@@ -92,7 +92,7 @@ class System:
             raise InputError(
                 f"model: {len(every)} states are more than task=attraction's limit of {MAX_STATES}. Merge some."
             )
-        wanted, backend = tuple(states or every), Backend(backend.name)
+        wanted, backend = tuple(states or every), backend.in_float64
         ties = find_ties(scenario, wanted, backend)
         system = cls(scenario, _untied(wanted, ties), backend, ties)
         needs = {system._variables[index] for term in system.field for index in term.variables}

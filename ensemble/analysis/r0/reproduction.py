@@ -114,7 +114,7 @@ def _search_start(scenario: Scenario, values: Arrays, xp: Any) -> Arrays:
 def disease_free_states(scenario: Scenario, values: Arrays, backend: Backend) -> tuple[Arrays, Any]:
     """Each state's disease-free value for resolved `values`, as an array over the draws, and the search's status."""
     program = Settling(scenario.dynamics, bool(scenario.disease_free))
-    *states, status = Backend(backend.name).run(program, _search_start(scenario, values, backend.xp), ONE_STEP)[0]
+    *states, status = backend.in_float64.run(program, _search_start(scenario, values, backend.xp), ONE_STEP)[0]
     found = dict(zip(program.outputs, states, strict=True))
     return {state: found.get(state, 0 * status) for state in scenario.dynamics.states}, status
 
@@ -125,7 +125,7 @@ def reproduction_numbers(scenario: Scenario, values: Arrays, backend: Backend) -
     if status.size == 1:  # no draw touches it, or there is but one draw
         states = {state: value[0] for state, value in states.items()}
     # Not `matrix_backend`: over many draws, even a large model repays compiling for simd.
-    radius = Backend(backend.name).run(Radius(scenario.dynamics), values | states, _SQUARINGS)[0][0]
+    radius = backend.in_float64.run(Radius(scenario.dynamics), values | states, _SQUARINGS)[0][0]
     return backend.xp.where(status <= SETTLED, radius, np.nan)
 
 

@@ -33,6 +33,10 @@ class Backend:
     name: str = "auto"
     precision: str = "float64"
 
+    @property
+    def in_float64(self) -> "Backend":
+        return Backend(self.name)
+
     @functools.cached_property
     def on_device(self) -> bool:
         """Whether draws are transformed and reduced on an accelerator, and not by NumPy."""

@@ -46,7 +46,7 @@ def run(job: Job) -> None:
         tally |= tally_sample(sample, marks, indexed)
     else:
         chunks = EnsembleChunks(evaluator, source, marks, indexed)
-        tally = job.runner.fold(chunks, chunks.count, lambda _, total: should_stop(total, study.settings["on_failure"]))
+        tally = job.runner.fold(chunks, chunks.count, lambda _, total: should_stop(total, study.on_failure))
     job.count_runs(evaluator, source.names, tally)
 
     statistics = Statistics(tally, marks)

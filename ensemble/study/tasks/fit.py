@@ -58,7 +58,7 @@ def run(job: Job) -> None:
 
 def _effort(job: Job) -> Effort:
     study, options = job.study, job.study.settings["fit"]
-    if study.settings["precision"] != "float64":
+    if study.precision != "float64":
         raise InputError("precision: a likelihood needs more digits than float32 has. Use precision=float64.")
     return Effort(
         starts=fields.whole(options["starts"], "fit.starts", 1, 1000),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ensemble.evaluation.failures import count_failures
 from ensemble.report.plots import course_plots
 from ensemble.report.result import Chart, Result, Table
 from ensemble.report.tables import readable
-from ensemble.study.job import Job, refuse_if_too_large
+from ensemble.study.job import Effort, Job, refuse_if_too_large
 from ensemble.study.tasks.portraits import add_portraits, read_portraits
 from ensemble.study.variants import Variant, overridden, read_variants
 
@@ -24,10 +24,17 @@ class Run(NamedTuple):
     variant: Variant
     courses: np.ndarray  # (time, state)
     outputs: dict[str, float]
-    notes: Result  # its step, back end and warnings
+    notes: Result  # its methods and warnings
+    effort: Effort
 
 
-def run(job: Job) -> None:
+class Summary(TypedDict):
+    final: dict[str, float]
+    outputs: dict[str, float]
+    runs: NotRequired[list[dict[str, object]]]  # each run's place, with its own `final` and `outputs`
+
+
+def run(job: Job) -> Summary:
     if job.study.time.end is None and job.study.settings["data"] is not None:
         from ensemble.study.tasks.observed import read_observations
 
@@ -39,8 +46,8 @@ def run(job: Job) -> None:
     )
     result.warn(*overridden(study, variants))
     runs = [_integrate(job, variant) for variant in variants]
-    _merge_notes(result, runs)
-    _add_numbers(job, runs, times)
+    _merge_notes(job, runs)
+    summary = _add_numbers(job, runs, times)
     result.tables |= _tables_of_several(job, runs, times) if variants[0].place else _tables_of_one(job, runs[0], times)
     _add_charts(job, runs, times)
     if len(runs) * len(study.outputs) <= _MOST_FINDINGS or len(runs) == 1:
@@ -56,6 +63,7 @@ def run(job: Job) -> None:
         if len(variants) > 1:
             result.warn(f"Only the first run ({variants[0].name}) is compared with the data.")
         compare_with_data(Job(variants[0].study, job.runner, result))
+    return summary
 
 
 def _prefix(variant: Variant) -> str:
@@ -72,13 +80,14 @@ def _integrate(job: Job, variant: Variant) -> Run:
         own.count_runs(evaluator, (), count_failures({}, runs.status))
     except (InputError, RunError) as error:
         raise type(error)(f"{_prefix(variant)}{error}") from None
-    return Run(variant, runs.series[..., 0], dict(zip(job.study.outputs, runs.outputs[:, 0], strict=True)), own.result)
+    outputs = dict(zip(job.study.outputs, runs.outputs[:, 0], strict=True))
+    return Run(variant, runs.series[..., 0], outputs, own.result, own.effort)
 
 
-def _merge_notes(result: Result, runs: Sequence[Run]) -> None:
-    worst = max((run.notes for run in runs), key=lambda notes: notes.summary["step_error"])
-    result.summary |= worst.summary | {"draws": len(runs)}
-    result.methods += worst.methods
+def _merge_notes(job: Job, runs: Sequence[Run]) -> None:
+    result, worst = job.result, max(runs, key=lambda run: run.effort["step_error"])
+    job.effort |= worst.effort | {"draws": len(runs)}
+    result.methods += worst.notes.methods
     if len(runs) > 1:
         result.methods.append(f"That is the least accurate of the {len(runs)} runs, each of which was checked so.")
     for run in runs:
@@ -92,18 +101,19 @@ def _places(runs: Sequence[Run]) -> dict[str, list[Any]]:
     return {key: list(dict.fromkeys(run.variant.place[key] for run in runs)) for key in runs[0].variant.place}
 
 
-def _add_numbers(job: Job, runs: Sequence[Run], times: np.ndarray) -> None:
+def _add_numbers(job: Job, runs: Sequence[Run], times: np.ndarray) -> Summary:
     result, states, places = job.result, job.study.model.states, _places(runs)
-    ends = [{"final": dict(zip(states, run.courses[-1], strict=True)), "outputs": run.outputs} for run in runs]
-    result.summary |= ends[0]
+    ends = [Summary(final=dict(zip(states, run.courses[-1], strict=True)), outputs=run.outputs) for run in runs]
+    summary = ends[0].copy()
     if places:
-        result.summary["runs"] = [{**run.variant.place, **end} for run, end in zip(runs, ends, strict=True)]
+        summary["runs"] = [{**run.variant.place, **end} for run, end in zip(runs, ends, strict=True)]
     result.coords |= {**places, "time": times}
     shape = [len(labels) for labels in places.values()]
     for name in job.study.outputs:
         result.arrays[name] = tuple(places), np.reshape([run.outputs[name] for run in runs], shape)
     for column, state in enumerate(states):
         result.arrays[state] = (*places, "time"), np.reshape([run.courses[:, column] for run in runs], (*shape, -1))
+    return summary
 
 
 def _tables_of_one(job: Job, run: Run, times: np.ndarray) -> dict[str, Table]:

@@ -34,7 +34,7 @@ def run(job: Job) -> None:
     )
     evaluator = job.evaluator(factors.pilot(), series, "sobol.over_time")
 
-    design = SobolStudy(evaluator, factors, study.n, study.seed, second_order, tolerance, study.settings["on_failure"])
+    design = SobolStudy(evaluator, factors, study.n, study.seed, second_order, tolerance, study.on_failure)
     outcome = design.with_salib(job.runner) if engine == "salib" else design.streaming(job.runner)
     job.count_runs(evaluator, factors.names, outcome.failures)
     if outcome.kept < 2:
