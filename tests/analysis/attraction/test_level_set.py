@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from tests.dynamics.test_equilibria import SIS, epidemic
+from tests.analysis.equilibria.test_equilibria import SIS, epidemic
 from tests.dynamics.test_scales import CHOLERA
 
 from ensemble.errors import InputError

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from tests.dynamics.test_equilibria import epidemic, points, steady, verdicts
+from tests.analysis.equilibria.test_equilibria import epidemic, points, steady, verdicts
 
 import ensemble
 from ensemble.analysis.conservation import Constraints
