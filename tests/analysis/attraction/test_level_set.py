@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from tests.analysis.equilibria.test_equilibria import SIS, epidemic
-from tests.dynamics.test_scales import CHOLERA
 
 from ensemble.errors import InputError
+from tests.analysis.equilibria.test_equilibria import SIS, epidemic
+from tests.analysis.equilibria.test_scales import CHOLERA
 
 SIRS = epidemic(["S > I: b*S*I", "I > R: I", "R > S: 0.5*R"], {"S": 0.9, "I": 0.1, "R": 0}, {"b": 2})
 

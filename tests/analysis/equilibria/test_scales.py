@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from tests.analysis.equilibria.test_equilibria import epidemic, points, steady, verdicts
 
 import ensemble
 from ensemble.analysis.conservation import Constraints
 from ensemble.analysis.equilibria import newton
+from tests.analysis.equilibria.test_equilibria import epidemic, points, steady, verdicts
 
 HOSTS = ["> S: 1", "S >: 1e-4*S", "I >: 0.2*I"]
 CHOLERA = epidemic(
