@@ -17,7 +17,7 @@ initial: {}
 interventions: []
 disease_free: {}
 region: null
-time: {end: null, dt: null, rtol: null, save_every: null}  # null: the model's own, or else auto, 1e-6 and about 200 times
+time: {start: null, end: null, method: null, dt: null, rtol: null, save_every: null, period: null}  # null: the model's own, or else the default
 uncertain: null  # null: the model's own
 outputs: null
 amend: {uncertain: {}, outputs: {}}  # changes to those in force; `uncertain.NAME=…` on the command line lands here
