@@ -22,7 +22,7 @@ _MOST_RESTARTS = 3
 
 
 @dataclass(frozen=True)
-class Effort:
+class Budget:
     starts: int
     draws: int
     max_steps: int
@@ -47,6 +47,11 @@ class Fit:
         return {name: float(value) for name, value in self.posterior.values(self.peaks[0].point).items()}
 
     @property
+    def best(self) -> Arrays:
+        """The estimate, as a batch of one draw."""
+        return self.posterior.values(self.peaks[0].point[None])
+
+    @property
     def draws(self) -> Arrays:
         return self.posterior.values(self.points)
 
@@ -56,33 +61,33 @@ class Fit:
 
 
 def calibrate(
-    predictor: Predictor, priors: Mapping[str, Distribution], effort: Effort, progress: Callable[[int, int], None]
+    predictor: Predictor, priors: Mapping[str, Distribution], budget: Budget, progress: Callable[[int, int], None]
 ) -> Fit:
-    random, count = np.random.default_rng(effort.seed), RunCount()
+    random, count = np.random.default_rng(budget.seed), RunCount()
     posterior = Posterior(predictor, {name: Prior(distribution) for name, distribution in priors.items()}, count)
 
     def with_step(dt: float) -> Posterior:
         return dataclasses.replace(posterior, predictor=predictor.with_step(dt))
 
     # The priors' extremes may be wild, so the search takes a plain step, and the step is then set where it ended.
-    climbs = [climb(posterior, start) for start in starting_points(posterior, effort.starts, random)]
+    climbs = [climb(posterior, start) for start in starting_points(posterior, budget.starts, random)]
     if not np.isfinite(top := max(peak.height for peak in climbs)):
         raise RunError("The likelihood has no finite gradient at any start. Narrow the priors in `uncertain`.")
     peaks = distinct(climbs, RIVAL_MARGIN)
     centres = distinct([climb(posterior, peak.point, free=True) for peak in peaks], RIVAL_MARGIN)
     walkers = scatter(posterior, centres, random)
-    dt = predictor.settle(posterior.values(walkers), effort.dt, effort.rtol / 8).dt  # with room for the tails
+    dt = predictor.settle(posterior.values(walkers), budget.dt, budget.rtol / 8).dt  # with room for the tails
 
     for _ in range(_MOST_RESTARTS):
         posterior, before = with_step(dt), dataclasses.replace(count)
-        chain = sample(posterior, walkers, effort.draws, effort.max_steps, random, progress)
+        chain = sample(posterior, walkers, budget.draws, budget.max_steps, random, progress)
         failed_share = (count.failed - before.failed) / (count.runs - before.runs)
-        points, walkers = chain.draws(effort.draws), chain.points[-1]
+        points, walkers = chain.draws(budget.draws), chain.points[-1]
         pilot = posterior.values(pilot_of(np.concatenate([points, walkers])))
-        if effort.dt or predictor.settle(pilot, None, effort.rtol).dt >= dt:
+        if budget.dt or predictor.settle(pilot, None, budget.rtol).dt >= dt:
             break
-        dt = predictor.settle(pilot, None, effort.rtol / 8).dt
-    step = predictor.settle(pilot, posterior.predictor.dt, effort.rtol)
+        dt = predictor.settle(pilot, None, budget.rtol / 8).dt
+    step = predictor.settle(pilot, posterior.predictor.dt, budget.rtol)
 
     highest = walkers[posterior.log_density(walkers, free=False).argmax()]  # the sampler may have found a better hill
     polished = [climb(posterior, start) for start in (*(peak.point for peak in peaks), highest)]

@@ -107,8 +107,7 @@ def _flat_directions(information: np.ndarray) -> np.ndarray:
 
 def _misfits(fit: Fit) -> Iterator[str]:
     predictor, drifting = fit.posterior.predictor, []
-    best = predictor.run(fit.posterior.values(fit.peaks[0].point[None]))
-    for entry, means, (scale,) in predictor.predictions(best):
+    for entry, means, (scale,) in predictor.predictions(predictor.run(fit.best)):
         y, mean = entry.column.values, means[:, 0]
         if entry.noise.counts and (impossible := (mean <= LEAST_MEAN) & (y > 0)).any():
             yield (

@@ -1,11 +1,13 @@
 """task=fit: the best fit to observations, and draws from the posterior."""
 
 import importlib.metadata
+from dataclasses import dataclass
 from functools import partial
+from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
 
-from ensemble.calibration.calibrate import Effort, Fit, calibrate, pilot_of
+from ensemble.calibration.calibrate import Budget, Fit, calibrate, pilot_of
 from ensemble.calibration.diagnostics import doubts, rank_correlations
 from ensemble.calibration.prediction import Predictor
 from ensemble.errors import InputError, RunError, listed
@@ -20,15 +22,51 @@ from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.solve.program import ONE_STEP
 from ensemble.study.job import Job
-from ensemble.study.tasks.observed import read_observations, report_comparison
+from ensemble.study.study import Study
+from ensemble.study.tasks.observed import Errors, read_observations, report_comparison
 
 MAX_FITTED, MAX_POSTERIOR_DRAWS = 50, 2**20
 _BAND_VALUES = 2**21  # draws × observations behind the predictive bands
 _LEVELS = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 
 
-def run(job: Job) -> None:
-    study, result, effort = job.study, job.result, _effort(job)
+@dataclass(frozen=True)
+class Options:
+    starts: int
+    draws: int
+    max_steps: int
+
+    @classmethod
+    def read(cls, study: Study) -> "Options":
+        if study.precision != "float64":
+            raise InputError("precision: a likelihood needs more digits than float32 has. Use precision=float64.")
+        given = study.settings["fit"]
+        return cls(
+            starts=fields.whole(given["starts"], "fit.starts", 1, 1000),
+            draws=fields.whole(study.n, "n", 16, MAX_POSTERIOR_DRAWS),
+            max_steps=fields.whole(given["max_steps"], "fit.max_steps", 20, 10**7),
+        )
+
+
+class Estimates(TypedDict):
+    estimate: dict[str, float]
+    interval: dict[str, np.ndarray]
+    median: dict[str, float]
+    ess: dict[str, float]
+    r_hat: dict[str, float]
+    converged: bool
+    log_likelihood: float
+
+
+class Summary(TypedDict):
+    engine: Literal["emcee"]
+    fit: Estimates
+    errors: dict[str, Errors]
+    outputs: NotRequired[dict[str, dict[str, float]]]
+
+
+def run(job: Job) -> Summary:
+    study, result, options = job.study, job.result, Options.read(job.study)
     observations = read_observations(job)
     priors = {**job.factors().distributions, **observations.noise_priors}
     if len(priors) > MAX_FITTED:
@@ -37,13 +75,17 @@ def run(job: Job) -> None:
     if outputs.integrates:
         study.time.required_end()
 
-    fit = calibrate(Predictor.of(observations, tuple(priors), job.backend), priors, effort, job.runner.progress)
+    budget = Budget(options.starts, options.draws, options.max_steps, study.time.dt, study.time.rtol, study.seed)
+    fit = calibrate(Predictor.of(observations, tuple(priors), job.backend), priors, budget, job.runner.progress)
     predictor, count = fit.posterior.predictor, fit.posterior.count
     result.warn(*fit.step.warnings, *doubts(fit))
-    result.summary |= {"backend": predictor.evaluators[0].backend_used(fit.draws), "engine": "emcee"}
-    result.summary |= {"dt": fit.step.dt, "step_error": fit.step.error, "draws": count.runs, "failed": count.failed}
-    _report_posterior(job, fit)
-    report_comparison(job, predictor, fit.posterior.values(fit.peaks[0].point[None]), _bands(fit, study.seed))
+    job.effort["backend"] = predictor.evaluators[0].backend_used(fit.draws)
+    job.effort |= {"dt": fit.step.dt, "step_error": fit.step.error, "draws": count.runs, "failed": count.failed}
+    summary = Summary(
+        engine="emcee",
+        fit=_report_posterior(job, fit),
+        errors=report_comparison(job, predictor, fit.best, _bands(fit, study.seed)),
+    )
     result.charts["pairs"] = Chart(
         "The posterior of each value and of each pair. Red marks the best fit.",
         partial(fit_plots.pairs, draws=fit.draws, estimate=fit.estimate),
@@ -51,38 +93,15 @@ def run(job: Job) -> None:
     _describe(job, fit)
     if outputs.formulas:
         try:
-            _report_outputs(job, fit, outputs)
+            summary["outputs"] = _report_outputs(job, fit, outputs)
         except (InputError, RunError) as error:  # the fit itself stands
             result.warn(f"The outputs are left out. {error}")
+    return summary
 
 
-def _effort(job: Job) -> Effort:
-    study, options = job.study, job.study.settings["fit"]
-    if study.precision != "float64":
-        raise InputError("precision: a likelihood needs more digits than float32 has. Use precision=float64.")
-    return Effort(
-        starts=fields.whole(options["starts"], "fit.starts", 1, 1000),
-        draws=fields.whole(study.n, "n", 16, MAX_POSTERIOR_DRAWS),
-        max_steps=fields.whole(options["max_steps"], "fit.max_steps", 20, 10**7),
-        dt=study.time.dt,
-        rtol=study.time.rtol,
-        seed=study.seed,
-    )
-
-
-def _report_posterior(job: Job, fit: Fit) -> None:
+def _report_posterior(job: Job, fit: Fit) -> Estimates:
     result, chain, estimate, draws = job.result, fit.chain, fit.estimate, fit.draws
     names, quantiles = list(estimate), np.quantile(list(draws.values()), list(_LEVELS.values()), axis=1).T
-    best = fit.posterior.predictor.run(fit.posterior.values(fit.peaks[0].point[None]))
-    result.summary["fit"] = {
-        "estimate": estimate,
-        "interval": dict(zip(names, quantiles[:, ::2], strict=True)),
-        "median": dict(zip(names, quantiles[:, 1], strict=True)),
-        "ess": dict(zip(names, fit.effective_size, strict=True)),
-        "r_hat": dict(zip(names, chain.r_hat, strict=True)),
-        "converged": chain.converged,
-        "log_likelihood": fit.posterior.log_likelihood(best)[0],
-    }
     rows = list(zip(names, estimate.values(), *quantiles.T, fit.effective_size.astype(int), chain.r_hat, strict=True))
     title = f"The best fit and the posterior ({'converged' if chain.converged else 'not converged'})"
     result.tables["fit"] = Table(title, ["parameter", "estimate", *_LEVELS, "ess", "r_hat"], rows)
@@ -95,6 +114,15 @@ def _report_posterior(job: Job, fit: Fit) -> None:
             f"{name} is estimated at {readable(estimate[name])}, and lies between {readable(low)} and "
             f"{readable(high)} with a posterior probability of 90%."
         )
+    return Estimates(
+        estimate=estimate,
+        interval=dict(zip(names, quantiles[:, ::2], strict=True)),
+        median=dict(zip(names, quantiles[:, 1], strict=True)),
+        ess=dict(zip(names, fit.effective_size, strict=True)),
+        r_hat=dict(zip(names, chain.r_hat, strict=True)),
+        converged=chain.converged,
+        log_likelihood=fit.posterior.log_likelihood(fit.posterior.predictor.run(fit.best))[0],
+    )
 
 
 def _bands(fit: Fit, seed: int) -> list[np.ndarray]:
@@ -108,7 +136,7 @@ def _bands(fit: Fit, seed: int) -> list[np.ndarray]:
     ]
 
 
-def _report_outputs(job: Job, fit: Fit, plan: Plan) -> None:
+def _report_outputs(job: Job, fit: Fit, plan: Plan) -> dict[str, dict[str, float]]:
     """The study's outputs, to `time.end`, at the best fit and over the posterior."""
     study, result, best = job.study, job.result, fit.peaks[0].point[None]
 
@@ -128,10 +156,10 @@ def _report_outputs(job: Job, fit: Fit, plan: Plan) -> None:
         raise RunError(failure_report(evaluator, tuple(draws), count_failures(draws, runs.status)))
     numbers = np.c_[runs.outputs[:, 0], np.quantile(runs.outputs[:, 1:], list(_LEVELS.values()), axis=1).T]
     columns, rows = ["estimate", *_LEVELS], dict(zip(plan.formulas, numbers, strict=True))
-    result.summary["outputs"] = {name: dict(zip(columns, row, strict=True)) for name, row in rows.items()}
     title = f"Outputs to t = {time.end:g}" if plan.integrates else "Outputs"
     result.tables["outputs"] = Table(title, ["output", *columns], [(name, *row) for name, row in rows.items()])
     result.arrays = {name: (("draw",), row[1:]) for name, row in zip(rows, runs.outputs, strict=True)} | result.arrays
+    return {name: dict(zip(columns, row, strict=True)) for name, row in rows.items()}
 
 
 def _describe(job: Job, fit: Fit) -> None:

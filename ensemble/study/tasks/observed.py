@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -16,6 +17,16 @@ from ensemble.report.tables import readable
 from ensemble.study.job import Job
 
 
+class Errors(TypedDict):
+    """Of the model less the observations."""
+
+    points: int
+    rmse: float
+    mae: float
+    bias: float
+    in_band: NotRequired[float]  # the share of observations inside a fit's widest band
+
+
 def read_observations(job: Job) -> Observations:
     settings = job.study.settings
     observations = Observations.read(settings["data"], settings["observe"], job.study.scenario)
@@ -23,25 +34,27 @@ def read_observations(job: Job) -> Observations:
     return observations
 
 
-def compare_with_data(job: Job) -> None:
+def compare_with_data(job: Job) -> dict[str, Errors]:
     """Lay the study's one run over `data`, from t = 0 to the last observation."""
     predictor, time = Predictor.of(read_observations(job), (), job.backend), job.study.time
     step = predictor.settle({}, time.dt, time.rtol)
     job.result.warn(*step.warnings)
-    report_comparison(job, predictor.with_step(step.dt), {})
+    errors = job.result.summary["errors"] = report_comparison(job, predictor.with_step(step.dt), {})
+    return errors
 
 
-def report_comparison(job: Job, predictor: Predictor, draw: Arrays, bands: Sequence[np.ndarray] = ()) -> None:
+def report_comparison(
+    job: Job, predictor: Predictor, draw: Arrays, bands: Sequence[np.ndarray] = ()
+) -> dict[str, Errors]:
     """The errors of one run, and the figure. `bands` has each entry's predictive quantiles, if there was a fit."""
     result, errors, rows, values, series = job.result, {}, [], [], []
     predictions, curves = predictor.changes(predictor.run(draw)), predictor.curves(draw)
     for index, ((entry, means, _), curve) in enumerate(zip(predictions, curves, strict=True)):
         (times, labels, observed, since), band = entry.column, bands[index] if bands else None
         misses = means[:, 0] - observed
-        error = {"points": len(misses), "rmse": np.sqrt(np.mean(misses**2)), "mae": np.abs(misses).mean()}
-        error["bias"] = misses.mean()
+        error = Errors(points=len(misses), rmse=np.sqrt(np.mean(misses**2)), mae=abs(misses).mean(), bias=misses.mean())
         if band is not None:
-            error["in_band"] = np.mean((band[0] <= observed) & (observed <= band[-1]))
+            error["in_band"] = ((band[0] <= observed) & (observed <= band[-1])).mean()
         errors[entry.name] = error
         measured = show(entry.quantity) if since is None else f"rise of {show(entry.quantity)}"
         rows.append((entry.name, measured, *error.values()))
@@ -52,7 +65,6 @@ def report_comparison(job: Job, predictor: Predictor, draw: Arrays, bands: Seque
             f"The model misses {entry.name} by {readable(error['rmse'])} (root mean square), where the observations "
             f"average {readable(observed.mean())}."
         )
-    result.summary["errors"] = errors
     title = f"Errors of the {'best fit' if bands else 'run'} (model minus observed)"
     result.tables["errors"] = Table(title, ["observed", "model", *error], rows)
     columns = ["series", "when", "t", "observed", "model", *(f"q{level:g}" for level in BAND_LEVELS if bands)]
@@ -64,3 +76,4 @@ def report_comparison(job: Job, predictor: Predictor, draw: Arrays, bands: Seque
             fit_plots.overlays, series=series, start=predictor.observations.start, line="best fit" if bands else "model"
         ),
     )
+    return errors
