@@ -5,10 +5,10 @@ import datetime
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.calibration.counts import Column, incidence, increments, unfilled_end
 from ensemble.calibration.noise import NOISES, Noise
 from ensemble.calibration.sources import entries_by_name, read_entries
@@ -47,7 +47,7 @@ class Observations:
     warnings: tuple[str, ...]
 
     @classmethod
-    def read(cls, data: Any, observe: Any, scenario: Scenario) -> "Observations":
+    def read(cls, data: Raw, observe: Raw, scenario: Scenario) -> "Observations":
         shape = structure(scenario.dynamics)
         given = {str(name): spec for name, spec in fields.mapping(observe, "observe").items() if spec is not None}
         given = given or entries_by_name(data, scenario.dynamics.states, list(shape.flows))
@@ -89,7 +89,7 @@ class Observations:
         return float(self.times[-1])
 
 
-def _checked(spec: Any, key: str) -> dict[str, Any]:
+def _checked(spec: Raw, key: str) -> dict[str, Raw]:
     if isinstance(spec, Mapping) and "dispersion" in spec:
         raise InputError(f"{key}.dispersion: for the variance mean + mean²/k, write `overdispersion: 1/k`.")
     spec = fields.mapping({"model": spec} if isinstance(spec, str) else spec, key, _KEYS, required=["model"])
@@ -101,7 +101,7 @@ def _checked(spec: Any, key: str) -> dict[str, Any]:
     return spec
 
 
-def _quantity(spec: Mapping[str, Any], key: str, scenario: Scenario) -> tuple[Expression, list[str]]:
+def _quantity(spec: Mapping[str, Raw], key: str, scenario: Scenario) -> tuple[Expression, list[str]]:
     """The level, or the running total, that the column measures."""
     shape, dynamics, key = structure(scenario.dynamics), scenario.dynamics, f"{key}.model"
     tree = parse(spec["model"], key, dict.fromkeys([*shape.names, *scenario.params, "t"]), _FORMS)
@@ -145,7 +145,7 @@ def _drains(total: Expression, scenario: Scenario) -> bool:
     return bool((changes.sum(axis=1) < -1e-6 * np.abs(changes).sum(axis=1)).any())
 
 
-def _noise(spec: Mapping[str, Any], key: str, column: Column, non_negative: bool) -> Noise:
+def _noise(spec: Mapping[str, Raw], key: str, column: Column, non_negative: bool) -> Noise:
     fractions = column.values != column.values.round()
     looks_counted = "overdispersion" in spec or (non_negative and not fractions.any() and "sd" not in spec)
     name = spec.get("noise", "negative_binomial" if looks_counted else "gaussian")
@@ -161,7 +161,7 @@ def _noise(spec: Mapping[str, Any], key: str, column: Column, non_negative: bool
 
 
 def _compared(
-    spec: Mapping[str, Any], key: str, column: Column, noise: Noise, non_negative: bool
+    spec: Mapping[str, Raw], key: str, column: Column, noise: Noise, non_negative: bool
 ) -> tuple[Column, list[str]]:
     """The column as the likelihood takes it, and warnings about it."""
     reported, warnings = column.reported(), []
@@ -187,7 +187,7 @@ def _compared(
 
 
 def _scale(
-    spec: Mapping[str, Any], key: str, column: Column, noise: Noise, scenario: Scenario
+    spec: Mapping[str, Raw], key: str, column: Column, noise: Noise, scenario: Scenario
 ) -> Expression | Distribution:
     """The noise's own parameter: an expression of parameters, or the prior under which it is estimated."""
     if noise.parameter is None:

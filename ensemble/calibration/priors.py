@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -13,15 +13,15 @@ REACH = 30.0  # a bounded value is on its bound, to 13 digits, when its free coo
 
 
 class Placed(NamedTuple):
-    value: Any
-    stretch: Any  # d value / d z
-    bend: Any  # d log(stretch) / d z
+    value: np.ndarray
+    stretch: np.ndarray  # d value / d z
+    bend: np.ndarray  # d log(stretch) / d z
 
 
 class Density(NamedTuple):
-    log: Any  # but for a constant
-    slope: Any
-    curvature: Any  # a positive stand-in for minus the second derivative
+    log: np.ndarray  # but for a constant
+    slope: np.ndarray
+    curvature: np.ndarray  # a positive stand-in for minus the second derivative
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Prior:
 
     distribution: Distribution
 
-    def place(self, z: Any) -> Placed:
+    def place(self, z: np.ndarray) -> Placed:
         (low, high), numbers = self.distribution.support, self.distribution.numbers
         if math.isinf(low) and math.isinf(high):
             return Placed(numbers["mean"] + numbers["sd"] * z, numbers["sd"] + 0 * z, 0 * z)
@@ -43,7 +43,7 @@ class Prior:
         value, rate = low * (high / low) ** share, math.log(high / low) * share * rest
         return Placed(value, value * rate, rate + rest - share)
 
-    def free(self, value: Any) -> Any:
+    def free(self, value: np.ndarray) -> np.ndarray:
         """The inverse of `place`: NaN or infinite unless the value is inside the bounds."""
         (low, high), numbers = self.distribution.support, self.distribution.numbers
         if math.isinf(low) and math.isinf(high):
@@ -60,7 +60,7 @@ class Prior:
         exponents = {"gamma": ["shape"], "beta": ["a", "b"]}.get(self.distribution.kind, [])
         return any(self.distribution.numbers[name] < 1 for name in exponents)
 
-    def within_reach(self, z: Any) -> Any:
+    def within_reach(self, z: np.ndarray) -> np.ndarray:
         """A bound is infinitely far out, so the search for a maximum must stop just short of it."""
         low, high = self.distribution.support
         if math.isinf(low) and math.isinf(high):
@@ -70,7 +70,7 @@ class Prior:
         centre = self.free(typical) if math.isinf(high - low) else 0.0
         return np.clip(z, centre - REACH, centre + REACH)
 
-    def density(self, x: Any) -> Density:
+    def density(self, x: np.ndarray) -> Density:
         n, zero = self.distribution.numbers, 0 * x
         match self.distribution.kind:
             case "uniform":

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import emcee
 import numpy as np
@@ -54,7 +53,9 @@ class _MoveInOwnUnits(emcee.moves.DEMove):
         self.priors = list(posterior.priors.values())
 
     @np.errstate(all="ignore")
-    def get_proposal(self, s: np.ndarray, c: list[np.ndarray], random: Any) -> tuple[np.ndarray, np.ndarray]:
+    def get_proposal(
+        self, s: np.ndarray, c: list[np.ndarray], random: np.random.RandomState
+    ) -> tuple[np.ndarray, np.ndarray]:
         values, log_stretch = self._place(s)
         moved, _ = super().get_proposal(values, [self._place(others)[0] for others in c], random)
         proposal = np.transpose([prior.free(column) for prior, column in zip(self.priors, moved.T, strict=True)])

@@ -39,7 +39,7 @@ def starting_points(posterior: Posterior, count: int, random: np.random.Generato
             # A vague prior such as [0, 1000] seldom draws the small values at which rates usually lie.
             z[1::2] -= random.uniform(-4, 10, z[1::2].shape).clip(min=0)
         with np.errstate(all="ignore"):
-            if np.isfinite(own := prior.free(np.float64(nominal[name]))):
+            if np.isfinite(own := prior.free(np.array(nominal[name]))):
                 z[0, 0] = own
         columns.append(z)
     points = np.stack(columns, axis=-1)

@@ -2,10 +2,11 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.calibration.counts import Column
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
@@ -20,7 +21,7 @@ class Columns(NamedTuple):
     warnings: list[str]
 
 
-def read_entries(data: Any, entries: Mapping[str, Mapping[str, Any]]) -> Columns:
+def read_entries(data: Raw, entries: Mapping[str, Mapping[str, Raw]]) -> Columns:
     """An entry's `data` names a table under `data`. Such tables share the keys that stand beside them."""
     headings: dict[str, dict[str, str]] = {}
     for name, entry in entries.items():
@@ -40,7 +41,7 @@ def read_entries(data: Any, entries: Mapping[str, Mapping[str, Any]]) -> Columns
     return Columns({name: columns[name] for name in entries}, starts.popitem()[1] if agreed else None, warnings)
 
 
-def entries_by_name(data: Any, states: Sequence[str], flows: Sequence[str]) -> dict[str, dict[str, str]]:
+def entries_by_name(data: Raw, states: Sequence[str], flows: Sequence[str]) -> dict[str, dict[str, str]]:
     """`observe` for a table whose columns are named as states, which are levels, or as flows, which are incidence."""
     options = read_options(_tables(data, [""])[""], "data", SERIES_KEYS)
     table = open_table(options, "data", [*states, *flows])
@@ -59,7 +60,7 @@ def entries_by_name(data: Any, states: Sequence[str], flows: Sequence[str]) -> d
     return entries
 
 
-def _tables(data: Any, names: list[str]) -> dict[str, dict[str, Any]]:
+def _tables(data: Raw, names: list[str]) -> dict[str, dict[str, Raw]]:
     given = _as_mapping(data)
     if reserved := [name for name in names if name in SERIES_KEYS]:
         raise InputError(f"data.{reserved[0]}: that is a key of every table, so it cannot name one. Rename the table.")
@@ -78,17 +79,17 @@ def _tables(data: Any, names: list[str]) -> dict[str, dict[str, Any]]:
     return specs
 
 
-def _both(shared: Any, own: Any, name: str) -> dict[str, Any]:
+def _both(shared: Raw, own: Raw, name: str) -> dict[str, Raw]:
     """Both sets of conditions. On one column, the table's own stands."""
     shared, own = fields.mapping(shared, "data.where"), fields.mapping(own, f"data.{name}.where")
     taken = {folded(str(column)) for column in own}
     return {column: value for column, value in shared.items() if folded(str(column)) not in taken} | own
 
 
-def _as_mapping(spec: Any) -> dict[str, Any]:
+def _as_mapping(spec: Raw) -> dict[str, Raw]:
     pairs = spec if isinstance(spec, Mapping) else {"file": spec}
     return {key: value for key, value in pairs.items() if value is not None}
 
 
-def _has_table(spec: Mapping[str, Any]) -> bool:
+def _has_table(spec: Mapping[str, Raw]) -> bool:
     return "file" in spec or "values" in spec

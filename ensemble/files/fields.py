@@ -3,16 +3,16 @@
 import math
 import numbers
 from collections.abc import Collection, Mapping
-from typing import Any
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened, unknown
 
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def mapping(
-    value: Any, key: str, known: Collection[str] | None = None, required: Collection[str] = ()
-) -> dict[str, Any]:
+    value: Raw, key: str, known: Collection[str] | None = None, required: Collection[str] = ()
+) -> dict[str, Raw]:
     """A mapping whose keys are all `known`. Null stands for an empty one."""
     if value is None:
         value = {}
@@ -26,7 +26,7 @@ def mapping(
     return dict(value)
 
 
-def sequence(value: Any, key: str) -> list[Any]:
+def sequence(value: Raw, key: str) -> list[Raw]:
     """A list. Null stands for an empty one, and a lone value for a list of one."""
     if value is None:
         return []
@@ -38,7 +38,7 @@ def sequence(value: Any, key: str) -> list[Any]:
         raise InputError(f"{key}: expected a list, not {shortened(value)}.") from None
 
 
-def number(value: Any, key: str, low: float = -math.inf, high: float = math.inf) -> float:
+def number(value: Raw, key: str, low: float = -math.inf, high: float = math.inf) -> float:
     """A finite number in [low, high]."""
     try:
         result = math.nan if isinstance(value, bool) else float(value)
@@ -52,14 +52,14 @@ def number(value: Any, key: str, low: float = -math.inf, high: float = math.inf)
     return result
 
 
-def positive(value: Any, key: str) -> float:
+def positive(value: Raw, key: str) -> float:
     result = number(value, key)
     if result <= 0:
         raise InputError(f"{key}: must be above 0, not {result:g}.")
     return result
 
 
-def whole(value: Any, key: str, low: float = 0, high: float = 2**53) -> int:
+def whole(value: Raw, key: str, low: float = 0, high: float = 2**53) -> int:
     """A whole number, however it is spelt: 1000000, 1e6 or 1_000_000."""
     result = number(value, key, low, high)
     if not result.is_integer():
@@ -67,13 +67,13 @@ def whole(value: Any, key: str, low: float = 0, high: float = 2**53) -> int:
     return int(result)
 
 
-def flag(value: Any, key: str) -> bool:
+def flag(value: Raw, key: str) -> bool:
     if str(value).lower() not in _FLAGS:
         raise InputError(f"{key}: expected true or false, not {shortened(value)}.")
     return _FLAGS[str(value).lower()]
 
 
-def choice(value: Any, key: str, known: Collection[str], what: str = "value") -> str:
+def choice(value: Raw, key: str, known: Collection[str], what: str = "value") -> str:
     if not isinstance(value, str) or value not in known:
         raise unknown(key, what, value, known)
     return value

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import yaml
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError
 from ensemble.files.text import decode, read_bytes
 
@@ -19,7 +19,7 @@ _INTEGER = re.compile(r"[-+]?(0|[1-9](_?[0-9]){0,30})")
 _DECIMAL = re.compile(r"[-+]?(?!0[0-9])([0-9](_?[0-9])*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path) -> dict[str, Raw]:
     """The mapping that a study or model file holds."""
     content = parse_yaml(decode(read_bytes(path, MAX_BYTES)), str(path))
     if not isinstance(content, dict):
@@ -28,7 +28,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content
 
 
-def parse_yaml(text: str, origin: str) -> Any:
+def parse_yaml(text: str, origin: str) -> Raw:
     """Plain dicts, lists, numbers and text. `origin` names the source in messages."""
     try:
         return _Builder(yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)), origin).document()
@@ -43,12 +43,12 @@ def parse_yaml(text: str, origin: str) -> Any:
         raise InputError(f"{origin}: holds control characters. Save it as plain UTF-8 text.") from None
 
 
-def dump_yaml(content: Any) -> str:
+def dump_yaml(content: Raw) -> str:
     """Text that `parse_yaml` reads back as `content`."""
     return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
 
 
-def _typed(text: str) -> Any:
+def _typed(text: str) -> Raw:
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if _INTEGER.fullmatch(text):
@@ -60,7 +60,7 @@ class _Dumper(yaml.SafeDumper):
     def represent_text(self, text: str) -> yaml.ScalarNode:
         return self.represent_scalar("tag:yaml.org,2002:str", text, style=None if _typed(text) == text else "'")
 
-    def ignore_aliases(self, data: Any) -> bool:
+    def ignore_aliases(self, data: Raw) -> bool:
         return True
 
 
@@ -70,12 +70,12 @@ _Dumper.add_representer(str, _Dumper.represent_text)
 class _Builder:
     """Builds values from the parser's events, so that the limits act before anything large exists."""
 
-    def __init__(self, events: Iterator[Any], origin: str) -> None:
+    def __init__(self, events: Iterator[Raw], origin: str) -> None:
         self.events, self.origin = events, origin
-        self.anchors: dict[str, tuple[Any, int]] = {}
+        self.anchors: dict[str, tuple[Raw, int]] = {}
         self.count = 0
 
-    def document(self) -> Any:
+    def document(self) -> Raw:
         content = None
         for event in self.events:
             if isinstance(event, yaml.DocumentStartEvent):
@@ -85,7 +85,7 @@ class _Builder:
                 content = content if value is None else value
         return content
 
-    def value(self, event: Any, depth: int) -> Any:
+    def value(self, event: Raw, depth: int) -> Raw:
         if depth > MAX_DEPTH:
             raise self.fault(event, f"nested deeper than the limit of {MAX_DEPTH} levels. Flatten it.")
         if isinstance(event, yaml.AliasEvent):
@@ -108,8 +108,8 @@ class _Builder:
             self.anchors[event.anchor] = value, self.count - before
         return value
 
-    def mapping(self, start: Any, depth: int) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+    def mapping(self, start: Raw, depth: int) -> dict[str, Raw]:
+        own: dict[str, Raw] = {}
         children = self.children(start)
         for event in children:
             if not isinstance(event, yaml.ScalarEvent):
@@ -127,7 +127,7 @@ class _Builder:
             own = {**other, **own}
         return own
 
-    def children(self, start: Any) -> Iterator[Any]:
+    def children(self, start: Raw) -> Iterator[Raw]:
         """A collection's events. Inside brackets YAML cuts `min(a, b)` at the comma, so the pieces are rejoined."""
         for event in self.events:
             if isinstance(event, yaml.CollectionEndEvent):
@@ -141,23 +141,23 @@ class _Builder:
                 self.add(event, 1 + len(event.value) // 100)
             yield event
 
-    def text(self, event: Any) -> str:
+    def text(self, event: Raw) -> str:
         if "\ufffd" in event.value:
             raise self.fault(event, "a character is in an unknown code page. Save the file as UTF-8.")
         return event.value
 
-    def add(self, event: Any, size: int) -> None:
+    def add(self, event: Raw, size: int) -> None:
         self.count += size
         if self.count > MAX_VALUES:
             raise self.fault(event, f"more than the limit of {MAX_VALUES:,} values, aliases included. Use a CSV file.")
 
-    def fault(self, event: Any, message: str) -> InputError:
+    def fault(self, event: Raw, message: str) -> InputError:
         return InputError(f"{self.origin}, line {event.start_mark.line + 1}: {message}")
 
 
-def _is_blank(event: Any) -> bool:
+def _is_blank(event: Raw) -> bool:
     return isinstance(event, yaml.ScalarEvent) and not event.style and event.value == ""
 
 
-def _has_open_bracket(event: Any) -> bool:
+def _has_open_bracket(event: Raw) -> bool:
     return isinstance(event, yaml.ScalarEvent) and not event.style and event.value.count("(") > event.value.count(")")

@@ -3,7 +3,6 @@
 import functools
 import sys
 from pathlib import Path
-from typing import Any
 
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files.text import read_bytes
@@ -31,7 +30,7 @@ def model_from_python(path: Path, name: str) -> Model:
 
 
 @functools.lru_cache(maxsize=32)
-def _run(path: Path, source: bytes) -> dict[str, Any]:
+def _run(path: Path, source: bytes) -> dict[str, object]:
     """The file's globals. An unchanged file gives the same functions again, so their compiled code is reused."""
     import jax
 
@@ -40,7 +39,7 @@ def _run(path: Path, source: bytes) -> dict[str, Any]:
     except (SyntaxError, ValueError) as error:
         raise InputError(f"{path}: not valid Python: {error}") from None
     # No importable module has this name, so cloudpickle sends the functions themselves to workers.
-    namespace: dict[str, Any] = {"__name__": "__main__.model", "__file__": str(path)}
+    namespace: dict[str, object] = {"__name__": "__main__.model", "__file__": str(path)}
     sys.path.insert(0, str(path.parent))
     try:
         with jax.enable_x64(True):  # or the file's own jnp constants would lose half their digits

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
+from ensemble.arrays import Numeric, Raw
 from ensemble.errors import InputError
 from ensemble.files import fields
 from ensemble.model.dynamics import Flow, Values
@@ -25,7 +25,7 @@ class Formulas:
     terms: tuple[tuple[str, Expression | Flow], ...]  # a Flow's rate is an expression here
     let: tuple[tuple[str, Expression], ...] = ()  # each after those it uses
 
-    def __call__(self, t: Any, y: Values, p: Values) -> dict[str, Any]:
+    def __call__(self, t: Numeric, y: Values, p: Values) -> dict[str, Numeric | Flow]:
         import jax.numpy as jnp
 
         rates = {name: term.rate if isinstance(term, Flow) else term for name, term in self.terms}
@@ -41,7 +41,7 @@ class Formulas:
         }
 
 
-def model_from_mapping(content: Mapping[str, Any], name: str = "model") -> Model:
+def model_from_mapping(content: Mapping[str, Raw], name: str = "model") -> Model:
     spec = fields.mapping(content, "model", KEYS, required=["states"])
     params, states, let = (fields.mapping(spec.get(key), key) for key in ("params", "states", "let"))
     if bool(spec.get("flows")) == bool(spec.get("equations")):
@@ -72,7 +72,7 @@ def model_from_mapping(content: Mapping[str, Any], name: str = "model") -> Model
     )
 
 
-def with_new_infections(model: Model, content: Any) -> Model:
+def with_new_infections(model: Model, content: Raw) -> Model:
     """The model, with a study's own formulas for the rate of new infections into each state."""
     known = dict.fromkeys(["t", *model.params, *model.states, *model.let])
     texts = fields.mapping(content, "new_infections", model.infected or model.states)
@@ -80,7 +80,7 @@ def with_new_infections(model: Model, content: Any) -> Model:
     return replace(model, new_infections=Formulas(terms, model.dynamics.let))
 
 
-def _flow(name: str, content: Any, states: Collection[str], known: Collection[str]) -> Flow:
+def _flow(name: str, content: Raw, states: Collection[str], known: Collection[str]) -> Flow:
     key = f"flows.{check_name(name, 'flows')}"
     spec = fields.mapping(content, key, ("from", "to", "rate", "new_infection"), required=["rate"])
     source, target = (

@@ -2,10 +2,10 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from ensemble.arrays import Numeric
 from ensemble.model.dynamics import Arrays, Dynamics, Flow
 from ensemble.model.expressions.definitions import needed
 from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, names, walk
@@ -52,7 +52,7 @@ def equations_of(dynamics: Dynamics) -> Equations:
 def _traced(dynamics: Dynamics) -> tuple[dict[str, Expression], dict[str, Expression]]:
     """Long parts get names of their own, since written out they could double with each line of the function."""
 
-    def rates(t: Any, y: Arrays, p: Arrays) -> Arrays:
+    def rates(t: Numeric, y: Arrays, p: Arrays) -> Arrays:
         return {name: term.rate if isinstance(term, Flow) else term for name, term in dynamics.terms(t, y, p).items()}
 
     traced = scalar_graph(dynamics, rates)
@@ -114,7 +114,7 @@ def matched_flows(rules: Mapping[str, Expression], infected: tuple[str, ...]) ->
     return flows + [Flow(state, None, None, False) for state, loss in losses if (state, loss) not in passed_on]
 
 
-def _may_drain(state: str, factors: frozenset[Expression], states: Mapping[str, Any]) -> bool:
+def _may_drain(state: str, factors: frozenset[Expression], states: Collection[str]) -> bool:
     """Not so the `- p * sigma * E` in another state's gain of `(1 - p) * sigma * E`."""
     return Name(state) in factors or not any(isinstance(part, Name) and part.name in states for part in factors)
 

@@ -5,9 +5,9 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from ensemble import catalog
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened, unknown
 from ensemble.files import fields
 from ensemble.files.yaml_file import read_yaml
@@ -17,7 +17,7 @@ from ensemble.model.from_yaml import model_from_mapping, with_new_infections
 from ensemble.model.sbml.reactions import with_infections_marked
 from ensemble.model.strata.study import Usage
 
-ModelSpec = Model | str | os.PathLike[str] | Mapping[str, Any]
+ModelSpec = Model | str | os.PathLike[str] | Mapping[str, Raw]
 
 
 def load_model(model: ModelSpec) -> Model:
@@ -50,7 +50,7 @@ def load_model(model: ModelSpec) -> Model:
     raise InputError(f"{unknown('model', 'model', text, catalog.NAMES)} A file must end in .yaml, .xml or .py.")
 
 
-def study_model(settings: Mapping[str, Any]) -> Model:
+def study_model(settings: Mapping[str, Raw]) -> Model:
     """The study's model, with its `infected`, `new_infections` and `strata` applied."""
     model = load_model(settings["model"])
     if settings["infected"] is not None:
@@ -66,8 +66,8 @@ def study_model(settings: Mapping[str, Any]) -> Model:
     return model
 
 
-def _usage(settings: Mapping[str, Any], model: Model) -> Usage:
-    def values(keys: Mapping[str, Any], place: str = "") -> dict[str, Any]:
+def _usage(settings: Mapping[str, Raw], model: Model) -> Usage:
+    def values(keys: Mapping[str, Raw], place: str = "") -> dict[str, Raw]:
         pairs = (pair for key in ("params", "initial") for pair in fields.mapping(keys.get(key), place + key).items())
         return {name: value for name, value in pairs if value is not None}
 
@@ -83,12 +83,12 @@ def _usage(settings: Mapping[str, Any], model: Model) -> Usage:
     return Usage(mentioned(settings, "strata"), assigned, fields.mapping(settings["define"], "define"), own, scenarios)
 
 
-def mentioned(settings: Mapping[str, Any], *but: str) -> set[str]:
+def mentioned(settings: Mapping[str, Raw], *but: str) -> set[str]:
     """The names that a study's keys may refer to, apart from those in the keys `but`."""
     return _words([value for key, value in settings.items() if key not in ("model", "out", *but)])
 
 
-def _words(value: Any) -> set[str]:
+def _words(value: Raw) -> set[str]:
     """Whatever could be a name, in keys and in texts."""
     if isinstance(value, Mapping):
         value = [*value, *value.values()]

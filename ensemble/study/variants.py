@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
 from ensemble.study.study import Study
@@ -16,7 +16,7 @@ _MERGED = ("params", "initial")
 class Variant:
     """One run, as a study of its own. `place` has its `scenario` and `start`, where the study has those keys."""
 
-    place: Mapping[str, Any]
+    place: Mapping[str, Raw]
     study: Study
 
     @property
@@ -64,7 +64,7 @@ def _key(number: int) -> str:
     return f"starts (number {number})"
 
 
-def _start(start: Any, number: int, study: Study) -> Mapping[str, Any]:
+def _start(start: Raw, number: int, study: Study) -> Mapping[str, Raw]:
     states = study.model.states
     if isinstance(start, Mapping):
         return start
@@ -75,7 +75,7 @@ def _start(start: Any, number: int, study: Study) -> Mapping[str, Any]:
     return dict(zip(states, values, strict=True))
 
 
-def _changed(study: Study, changes: Mapping[str, Any], key: str) -> Study:
+def _changed(study: Study, changes: Mapping[str, Raw], key: str) -> Study:
     """The study with `changes`, checked as its own keys are. Values are merged; a list of interventions replaces."""
     try:
         merged = {name: {**study.settings[name], **fields.mapping(changes.get(name), name)} for name in _MERGED}

@@ -3,7 +3,10 @@
 import re
 from datetime import datetime, time
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dateutil.parser import parser
 
 _CLOCK = re.compile(
     r"""(?: T | ,?[ ] | (?<=[a-z]\d{4}): )  # SAS writes 16MAR2020:00:00:00
@@ -95,7 +98,7 @@ def _day(spelling: str, order: str) -> datetime | None:
 
 
 @cache
-def _parser() -> Any:
+def _parser() -> "parser":
     from dateutil.parser import parser, parserinfo
 
     months = [(*english, *others.split()) for english, others in zip(parserinfo.MONTHS, _MONTHS, strict=True)]

@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ensemble.errors import listed
 from ensemble.files.tables.cells import Cell, is_number
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 _RANGE = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
-def fill_merged(rows: Mapping[int, list[Cell]], sheet: Any, origin: str) -> tuple[str, ...]:
+def fill_merged(rows: Mapping[int, list[Cell]], sheet: "ReadOnlyWorksheet", origin: str) -> tuple[str, ...]:
     """Copy each merged value down into `rows`, the filled ones by number, and return any warning.
 
     Nothing is copied sideways, where a title would come to look like a header.

@@ -1,10 +1,10 @@
 """Rows that share a time: refusing them, making one of them, and the signs that their sum is wrong."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed
 from ensemble.files.tables.cells import is_number, text
 from ensemble.files.tables.rows import Row
@@ -14,7 +14,7 @@ MERGES = ("sum", "first", "last")
 
 
 def check_repeats(
-    table: Table, rows: Sequence[Row], clash: str, options: Mapping[str, Any], ignored: Sequence[int]
+    table: Table, rows: Sequence[Row], clash: str, options: Mapping[str, Raw], ignored: Sequence[int]
 ) -> None:
     if len(rows) == 1 or options.get("repeats") in MERGES:
         return
@@ -35,7 +35,7 @@ def merged(
     labels: Sequence[str],
     groups: Sequence[Sequence[Row]],
     numbers: Sequence[np.ndarray],
-    options: Mapping[str, Any],
+    options: Mapping[str, Raw],
 ) -> np.ndarray:
     """One number for each time, from those of its rows. A sum with a gap in it is a gap, since it would be too low."""
     if options.get("repeats") != "sum":

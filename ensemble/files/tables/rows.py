@@ -8,12 +8,18 @@ import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened, unknown
 from ensemble.files.encoding import find_encoding
 from ensemble.files.tables.cells import Cell, as_cell, folded
 from ensemble.files.tables.merged_cells import fill_merged
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_FILE_BYTES = 256_000_000
 MAX_UNZIPPED_BYTES = 100_000_000
@@ -38,7 +44,7 @@ class Source(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def read_rows(options: Mapping[str, Any], key: str, names: Sequence[str] = ()) -> Source:
+def read_rows(options: Mapping[str, Raw], key: str, names: Sequence[str] = ()) -> Source:
     """The rows of the table that `options` describe. The `names` expected in it tell its sheet or code page."""
     if "values" in options:
         return Source(f"{key}.values", _filled(_inline_rows(options["values"], f"{key}.values")))
@@ -177,7 +183,7 @@ def _check_archive(data: bytes, origin: str) -> None:
                     raise InputError(f"{origin} declares XML entities, which are never read. Save it again as xlsx.")
 
 
-def _sheet_name(workbook: Any, given: object, names: Sequence[str], origin: str) -> str:
+def _sheet_name(workbook: "Workbook", given: object, names: Sequence[str], origin: str) -> str:
     titles = [sheet.title for sheet in workbook.worksheets]
     if given is not None:
         if str(given) not in titles:
@@ -195,12 +201,12 @@ def _sheet_name(workbook: Any, given: object, names: Sequence[str], origin: str)
     return (candidates or titles)[0]
 
 
-def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
+def _cells(sheet: "ReadOnlyWorksheet") -> Iterator[tuple["ReadOnlyCell", ...]]:
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut the sheet short
     return sheet.iter_rows()
 
 
-def _sheet_rows(values: Any, formulas: Any, origin: str) -> dict[int, list[Cell]]:
+def _sheet_rows(values: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet", origin: str) -> dict[int, list[Cell]]:
     rows: list[list[Cell]] = []
     width = 1
     for saved, written in zip(_cells(values), _cells(formulas), strict=True):

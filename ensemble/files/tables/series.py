@@ -4,10 +4,10 @@ import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened, unknown
 from ensemble.files.tables.cells import folded, is_number, read_numbers, text
 from ensemble.files.tables.dates import is_date
@@ -58,7 +58,7 @@ def read_series(spec: Spec, columns: Sequence[str], key: str = "data") -> Series
 
 
 def _read_down(
-    table: Table, rows: list[Row], names: Sequence[str], options: Mapping[str, Any], key: str
+    table: Table, rows: list[Row], names: Sequence[str], options: Mapping[str, Raw], key: str
 ) -> tuple[Timeline, dict[str, np.ndarray]]:
     columns = [table.column(name) for name in names]
     time = table.column(str(options["time"])) if "time" in options else _time_column(table, rows[0])
@@ -82,7 +82,7 @@ def _read_down(
 
 
 def _read_across(
-    table: Table, rows: list[Row], dated: Sequence[int], names: Sequence[str], options: Mapping[str, Any], key: str
+    table: Table, rows: list[Row], dated: Sequence[int], names: Sequence[str], options: Mapping[str, Raw], key: str
 ) -> tuple[Timeline, dict[str, np.ndarray]]:
     headings = [table.header[column] for column in dated]
     describing = sorted(set(range(len(table.header))) - set(dated))
@@ -119,7 +119,7 @@ def _read_across(
     return timeline, values
 
 
-def _time_names(options: Mapping[str, Any]) -> Sequence[str]:
+def _time_names(options: Mapping[str, Raw]) -> Sequence[str]:
     return [str(options["time"])] if "time" in options else _TIME_NAMES
 
 
@@ -127,7 +127,7 @@ def _rows_named(name: str, rows: Iterable[Row], columns: Sequence[int]) -> list[
     return [row for row in rows if any(folded(row.cells[column]) == folded(name) for column in columns)]
 
 
-def _is_footnote(row: Row, time: int, columns: Sequence[int], options: Mapping[str, Any]) -> bool:
+def _is_footnote(row: Row, time: int, columns: Sequence[int], options: Mapping[str, Raw]) -> bool:
     """Totals and notes have words or nothing in place of a date. A count with a mistyped date must not pass for one."""
     cell = row.cells[time]
     if is_time(cell, options) or is_number(cell):

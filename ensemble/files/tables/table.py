@@ -6,15 +6,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened, unknown
 from ensemble.files.tables.cells import Cell, Locate, as_cell, decimal_mark, folded, is_number, read_numbers, text
 from ensemble.files.tables.rows import HEAD_ROWS, Row, read_rows
 
-Spec = str | os.PathLike[str] | Mapping[str, Any]
+Spec = str | os.PathLike[str] | Mapping[str, Raw]
 
 TABLE_KEYS = ("file", "values", "where", "sheet", "encoding", "separator", "decimal")
 
@@ -52,7 +52,7 @@ class Table:
         return [row.cells[column] for row in rows for column in columns], locate
 
 
-def read_options(spec: Spec, key: str, known: Sequence[str]) -> dict[str, Any]:
+def read_options(spec: Spec, key: str, known: Sequence[str]) -> dict[str, Raw]:
     """A path or a study's mapping as checked options, without those that are null."""
     if isinstance(spec, str | os.PathLike):
         return {"file": spec}
@@ -73,13 +73,13 @@ def read_options(spec: Spec, key: str, known: Sequence[str]) -> dict[str, Any]:
     return options
 
 
-def check_choice(options: Mapping[str, Any], key: str, name: str, choices: Sequence[object]) -> None:
+def check_choice(options: Mapping[str, Raw], key: str, name: str, choices: Sequence[object]) -> None:
     if name in options and options[name] not in choices:
         allowed = " or ".join(f"`{str(choice).lower()}`" for choice in choices)
         raise InputError(f"{key}.{name}: expected {allowed}, not {shortened(options[name])}.")
 
 
-def open_table(options: Mapping[str, Any], key: str, names: Sequence[str] = (), *, every_row: bool = False) -> Table:
+def open_table(options: Mapping[str, Raw], key: str, names: Sequence[str] = (), *, every_row: bool = False) -> Table:
     """The table below any title, with `where` applied. The column `names` expected help to find its header."""
     where = {str(name): _alternatives(value) for name, value in options.get("where", {}).items()}
     names = [*names, *where]

@@ -3,10 +3,11 @@
 import datetime
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, shortened
 from ensemble.files.tables.cells import Cell, Locate, as_cell, is_number, read_numbers, text
 from ensemble.files.tables.dates import USUAL_YEAR, YEAR_AND_MONTH, holds_day_numbers, is_date, read_dates
@@ -25,7 +26,7 @@ class Timeline(NamedTuple):
     warnings: list[str]
 
 
-def is_time(cell: Cell, options: Mapping[str, Any]) -> bool:
+def is_time(cell: Cell, options: Mapping[str, Raw]) -> bool:
     pattern = options.get("date_format")
     if pattern in ("days", "excel"):
         return is_number(cell)
@@ -35,13 +36,13 @@ def is_time(cell: Cell, options: Mapping[str, Any]) -> bool:
         return False
 
 
-def read_timeline(cells: Sequence[Cell], locate: Locate, options: Mapping[str, Any], key: str) -> Timeline:
+def read_timeline(cells: Sequence[Cell], locate: Locate, options: Mapping[str, Raw], key: str) -> Timeline:
     start = _limit(options, key, "start", USUAL_YEAR)
     near = start.year if isinstance(start, datetime.date) else USUAL_YEAR
     until = _limit(options, key, "until", near)
     if counts_days := holds_day_numbers(cells, locate, options.get("date_format")):
         days = read_numbers(cells, options.get("decimal"), locate, gaps=False).tolist()
-        moments: Sequence[Any] = days
+        moments: Sequence[float] | Sequence[datetime.datetime] = days
         labels = [text(day) for day in days]
         if isinstance(until, datetime.date):
             if not isinstance(start, datetime.date):
@@ -82,7 +83,7 @@ def read_timeline(cells: Sequence[Cell], locate: Locate, options: Mapping[str, A
     return timeline
 
 
-def _limit(options: Mapping[str, Any], key: str, name: str, near: int) -> datetime.date | float | None:
+def _limit(options: Mapping[str, Raw], key: str, name: str, near: int) -> datetime.date | float | None:
     """`start` or `until`: an ISO date, a date as the table spells it, any other date, or a day number."""
     if name not in options:
         return None

@@ -4,10 +4,10 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, shortened, unknown
 from ensemble.files import fields
 from ensemble.model.expressions.tree import (
@@ -31,7 +31,7 @@ _DATE = re.compile(r"(?<![\w.])((19|20)\d\d([-/])\d\d?\3\d\d?|\d\d?([-/])\d\d?\4
 _TYPESET = {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">=", "^": "**"}
 
 
-def parse(value: Any, key: str, known: Collection[str], forms: Mapping[str, int] | None = None) -> Expression:
+def parse(value: Raw, key: str, known: Collection[str], forms: Mapping[str, int] | None = None) -> Expression:
     """Parse a number or a text over the `known` names. `forms` adds functions, each with its number of arguments."""
     if isinstance(value, Number | Name | Call):
         tree = value
@@ -47,7 +47,7 @@ def parse(value: Any, key: str, known: Collection[str], forms: Mapping[str, int]
     return tree
 
 
-def constant(value: Any, key: str) -> float:
+def constant(value: Raw, key: str) -> float:
     """A number, which may be written as arithmetic such as `1/7`."""
     with np.errstate(all="ignore"):
         return fields.number(float(evaluate(parse(value, key, ()), {})), key)

@@ -4,9 +4,11 @@ import functools
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+
+from ensemble.arrays import Namespace, Numeric
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ Expression = Number | Name | Call
 
 
 class Lookup(Protocol):
-    def __getitem__(self, name: str, /) -> Any: ...
+    def __getitem__(self, name: str, /) -> Numeric: ...
 
 
 COMPARISONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal", "==": "equal", "!=": "not_equal"}
@@ -73,7 +75,7 @@ def whole_exponent(expression: Expression) -> int | None:
     return None
 
 
-def evaluate(expression: Expression, values: Lookup, xp: Any = np) -> Any:
+def evaluate(expression: Expression, values: Lookup, xp: Namespace = np) -> Numeric:
     """The value, computed with `xp`: NumPy or `jax.numpy`. A comparison gives 1 or 0."""
     if isinstance(expression, Number):
         return expression.value
@@ -93,7 +95,7 @@ def evaluate(expression: Expression, values: Lookup, xp: Any = np) -> Any:
     return getattr(xp, _ARRAY_NAMES.get(function, function))(*args)
 
 
-def _holds(condition: Expression, values: Lookup, xp: Any) -> Any:
+def _holds(condition: Expression, values: Lookup, xp: Namespace) -> Numeric:
     if isinstance(condition, Call) and condition.function in COMPARISONS:
         return getattr(xp, COMPARISONS[condition.function])(*(evaluate(arg, values, xp) for arg in condition.args))
     return xp.not_equal(evaluate(condition, values, xp), 0.0)

@@ -3,11 +3,14 @@
 import contextlib
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.parsers import expat
 
 from ensemble.errors import InputError, import_extra
 from ensemble.files.text import decode, read_bytes
+
+if TYPE_CHECKING:
+    import libsbml
 
 MAX_BYTES = 16 * 2**20
 MAX_NESTING = 100
@@ -17,7 +20,7 @@ _DECLARATION = re.compile(r"\A\s*<\?xml\s[^>]*\?>")
 _ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
-def read_document(path: Path) -> Any:
+def read_document(path: Path) -> "libsbml.SBMLDocument":
     """An `SBMLDocument` of Level 2 or 3 that holds a model. It owns its parts, so keep it while they are in use."""
     libsbml = import_extra("libsbml", "sbml", "An SBML model")
     if not (body := _DECLARATION.sub("", _text(read_bytes(path, MAX_BYTES)))).strip():
@@ -66,7 +69,7 @@ class _Screen:
     def check(self, text: str) -> None:
         self.parser.Parse(text, True)
 
-    def refuse_doctype(self, *_: Any) -> None:
+    def refuse_doctype(self, *_: object) -> None:
         raise unsupported(self.line, "a DOCTYPE, with its DTD and entities,", "SBML needs none: remove it.")
 
     def open(self, name: str, attributes: dict[str, str]) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ensemble.errors import listed
 from ensemble.model.dynamics import NEVER
@@ -11,13 +11,16 @@ from ensemble.model.sbml.document import unsupported
 from ensemble.model.sbml.mathml import ZERO, Translator, chain, operands_of
 from ensemble.model.switches import at_time_zero, slope_in_time
 
+if TYPE_CHECKING:
+    import libsbml
+
 _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 _TIME = Name("t")
 
 
 def firing_time(
-    event: Any, place: str, translate: Translator, moving: Collection[str], clocks: Collection[str]
+    event: "libsbml.Event", place: str, translate: Translator, moving: Collection[str], clocks: Collection[str]
 ) -> Expression:
     """`moving` names change during a run, and `clocks` are those that a rule sets to the time itself."""
     if event.isSetPriority():

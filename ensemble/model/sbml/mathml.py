@@ -3,14 +3,17 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ensemble.errors import InputError, unknown
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number, call, rewrite
 from ensemble.model.sbml.document import unsupported
+
+if TYPE_CHECKING:
+    import libsbml
 
 MAX_TERMS = 300_000  # in the whole model, once functions are written out
 MAX_DEPTH = 100
@@ -65,17 +68,19 @@ class Translator:
     """`symbols` has what each id of the model stands for, and `functions` the lambda of each function definition."""
 
     symbols: Mapping[str, Expression]
-    functions: Mapping[str, Any]
+    functions: Mapping[str, "libsbml.ASTNode"]
     terms: int = field(default=0, init=False)
 
-    def __call__(self, element: Any, place: str, local: Mapping[str, Expression] | None = None) -> Expression:
+    def __call__(
+        self, element: "libsbml.SBase", place: str, local: Mapping[str, Expression] | None = None
+    ) -> Expression:
         """The formula of an SBML element. `place` names it in messages, and `local` ids hide the model's."""
         if element is None or element.getMath() is None:
             raise InputError(f"{place}: has no formula. Give it one, or remove it.")
         scope = {name: functools.partial(lambda tree, _: tree, tree) for name, tree in (local or {}).items()}
         return self._tree(element.getMath(), place, scope, 0)
 
-    def _tree(self, node: Any, place: str, scope: Mapping[str, Argument], depth: int) -> Expression:
+    def _tree(self, node: "libsbml.ASTNode", place: str, scope: Mapping[str, Argument], depth: int) -> Expression:
         import libsbml
 
         self.terms += 1
@@ -105,7 +110,7 @@ class Translator:
             raise unsupported(place, feature, "Write the formula without it.")
         return tree
 
-    def _written_out(self, name: str, args: list[Any], place: str, depth: int) -> Expression:
+    def _written_out(self, name: str, args: Sequence[Argument], place: str, depth: int) -> Expression:
         if self.functions.get(name) is None:
             raise unknown(place, "function", name, [known for known, body in self.functions.items() if body])
         *variables, body = _children(self.functions[name])
@@ -116,7 +121,7 @@ class Translator:
         return self._tree(body, place, {v.getName(): arg for v, arg in zip(variables, args, strict=True)}, depth)
 
 
-def _children(node: Any) -> list[Any]:
+def _children(node: "libsbml.ASTNode") -> list["libsbml.ASTNode"]:
     """libSBML reads a + b + c as (a + b) + c. This undoes that, so that a long sum is not a deep one."""
     children = [node.getChild(index) for index in range(node.getNumChildren())]
     while node.getOperatorName() in ("plus", "times") and children and children[0].getType() == node.getType():
@@ -124,7 +129,7 @@ def _children(node: Any) -> list[Any]:
     return children
 
 
-def _built_in(name: str, args: list[Any], depth: int) -> Expression | None:
+def _built_in(name: str, args: Sequence[Argument], depth: int) -> Expression | None:
     if name in _CONSTANTS:
         return Number(_CONSTANTS[name])
     if formula := _DERIVED.get((name, len(args))):

@@ -2,9 +2,11 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, unknown
 from ensemble.model.dynamics import Event, Flow
 from ensemble.model.expressions.definitions import in_order, needed
@@ -17,6 +19,9 @@ from ensemble.model.sbml.mathml import ONE, ZERO, Translator, chain, quotient
 from ensemble.model.sbml.reactions import Gain, Reaction, Reactions, directions, flows
 from ensemble.model.scenario import Scenario
 
+if TYPE_CHECKING:
+    import libsbml
+
 
 def model_from_sbml(path: Path) -> Model:
     document = read_document(path)
@@ -27,7 +32,7 @@ def model_from_sbml(path: Path) -> Model:
         raise InputError(f"{path}: {error}") from None
 
 
-def _refuse_unsupported(sbml: Any) -> None:
+def _refuse_unsupported(sbml: "libsbml.Model") -> None:
     if sbml.getNumConstraints():
         raise unsupported(_place(sbml.getConstraint(0)), "a constraint", "Remove it.")
     for element in (sbml, *sbml.getListOfSpecies()):
@@ -45,7 +50,7 @@ def _refuse_unsupported(sbml: Any) -> None:
                 raise unsupported(_place(reaction), "a computed stoichiometry (stoichiometryMath)", "Give a number.")
 
 
-def _place(element: Any) -> str:
+def _place(element: "libsbml.SBase") -> str:
     """An element as a message names it. The id of a rule or an assignment is what it sets."""
     name = element.getId() and f" `{element.getId()}`"
     return f"{element.getElementName()}{name} on line {element.getLine()}"
@@ -54,7 +59,7 @@ def _place(element: Any) -> str:
 class _Reader:
     """Sorts ids into states, parameters, and `let` for what is computed from those during the run."""
 
-    def __init__(self, sbml: Any) -> None:
+    def __init__(self, sbml: "libsbml.Model") -> None:
         self.sbml = sbml
         self.notes: list[str] = []
         elements = [*sbml.getListOfSpecies(), *sbml.getListOfParameters(), *sbml.getListOfCompartments()]
@@ -90,7 +95,7 @@ class _Reader:
 
     def model(self, file_name: str) -> Model:
         values, formulas = self.starting_values(), self.formulas()
-        plain: dict[str, Any] = {n: tree.value if isinstance(tree, Number) else tree for n, tree in values.items()}
+        plain: dict[str, Raw] = {n: tree.value if isinstance(tree, Number) else tree for n, tree in values.items()}
         model = Model(
             formulas,
             file_name,
@@ -112,18 +117,18 @@ class _Reader:
         self.taken.add(name)
         return name
 
-    def lookup(self, id: str, what: str, among: Any, user: Any) -> str:
+    def lookup(self, id: str, what: str, among: Collection[str], user: "libsbml.SBase") -> str:
         if self.names.get(id) not in among:
             raise unknown(_place(user), what, id, among)
         return self.names[id]
 
-    def assignments(self, elements: Any) -> dict[str, Expression]:
+    def assignments(self, elements: Iterable["libsbml.SBase"]) -> dict[str, Expression]:
         """The formulas of rules, initial assignments or event assignments, by what they set."""
         found = [(self.lookup(e.getId(), "id", self.elements, e), self.translate(e, _place(e))) for e in elements]
         _refuse_repeats([name for name, _ in found], "is assigned twice")
         return dict(found)
 
-    def reaction(self, reaction: Any) -> Reaction:
+    def reaction(self, reaction: "libsbml.Reaction") -> Reaction:
         name, law, local = self.names[reaction.getId()], reaction.getKineticLaw(), {}
         for param in () if law is None else map(law.getParameter, range(law.getNumParameters())):
             local[param.getId()] = Name(own := self.fresh(f"{name}_{param.getId()}"))
@@ -141,7 +146,7 @@ class _Reader:
         rate = self.translate(law, f"{_place(reaction)}, kinetic law", local)
         return Reaction(name, {species: count for species, count in change.items() if count}, rate)
 
-    def compartment(self, species: Any) -> Expression:
+    def compartment(self, species: "libsbml.Species") -> Expression:
         name = self.lookup(species.getCompartment(), "compartment", self.elements, species)
         point = self.sbml.getCompartment(species.getCompartment())
         return ONE if point is None or point.getSpatialDimensionsAsDouble() == 0 else Name(name)
@@ -150,7 +155,7 @@ class _Reader:
         """A species' amount over its value: its compartment if its id means a concentration, and otherwise 1."""
         return ONE if self.species[name].getHasOnlySubstanceUnits() else self.compartment(self.species[name])
 
-    def declared_value(self, element: Any) -> Expression:
+    def declared_value(self, element: "libsbml.SBase") -> Expression:
         kind = element.getElementName()
         if kind == "compartment":
             if not element.isSetSize() and element.getSpatialDimensionsAsDouble() != 0:
@@ -217,7 +222,7 @@ class _Reader:
             terms = dict.fromkeys(self.states, ZERO) | terms
         return Reactions(tuple(terms.items()), tuple(self.let.items()), tuple(gains))
 
-    def event(self, event: Any, jump: dict[str, Expression]) -> Event:
+    def event(self, event: "libsbml.Event", jump: dict[str, Expression]) -> Event:
         place = _place(event)
         if ruled := [name for name in jump if name in self.ruled]:
             raise InputError(f"{place}: an assignment rule also sets {listed(ruled)}. Remove one of the two.")

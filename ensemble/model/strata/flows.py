@@ -6,12 +6,12 @@ no knowledge of which parameters are head counts, and makes identical groups add
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble.arrays import Numeric
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import Arrays, Dynamics, Flow, Values, stack
 from ensemble.model.expressions.products import Roles
@@ -36,7 +36,7 @@ class GroupFlows:
     travel: bytes
     travellers: tuple[str, ...]
 
-    def __call__(self, t: Any, y: Values, p: Values) -> dict[str, Flow]:
+    def __call__(self, t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
         share = self._by_group(p, SIZE) / p[TOTAL_SIZE]
         empty = share == 0
         people = {state: y[state] for state in self.plain.states}
@@ -59,17 +59,17 @@ class GroupFlows:
             flows[name] = flow._replace(rate=rate)
         return flows | dict(self._journeys(people, p))
 
-    def _by_group(self, p: Values, name: str) -> Any:
+    def _by_group(self, p: Values, name: str) -> jax.Array:
         return stack([p[f"{name}_{group}"] for group in self.groups])
 
     def _matrix(self, entries: bytes) -> np.ndarray:
         return np.frombuffer(entries).reshape(len(self.groups), -1)
 
-    def _rates(self, t: Any, y: Arrays, p: Arrays) -> Arrays:
+    def _rates(self, t: Numeric, y: Arrays, p: Arrays) -> Arrays:
         axes = {name: 0 if name in self.varying else None for name in p}
         return jax.vmap(lambda y, p: _rates(self.plain, t, y, p), (0, axes))(y, p)
 
-    def _term(self, term: Term, source: str, at_risk: Any, scope: Arrays, share: Any) -> Any:
+    def _term(self, term: Term, source: str, at_risk: jax.Array, scope: Arrays, share: jax.Array) -> Numeric:
         if term.met is None:
             return share * evaluate(term.own, scope, jnp)
         met = (share != 0) * evaluate(term.met, scope, jnp)
@@ -86,11 +86,11 @@ class GroupFlows:
             yield f"arrivals_{state}", Flow(None, state, _times(travel.T, moving), False)
 
 
-def _times(matrix: np.ndarray, vector: Any) -> Any:
+def _times(matrix: np.ndarray, vector: Numeric) -> jax.Array:
     return jnp.matmul(matrix, vector, precision="highest")  # a GPU would otherwise round float32 to 3 digits
 
 
-def _rates(plain: Dynamics, t: Any, y: Arrays, p: Arrays) -> Arrays:
+def _rates(plain: Dynamics, t: Numeric, y: Arrays, p: Arrays) -> Arrays:
     return {name: jnp.asarray(flow.rate, float) for name, flow in plain.terms(t, y, p).items()}
 
 

@@ -5,10 +5,10 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened
 from ensemble.files import fields
 from ensemble.files.tables.matrix import Matrix, read_matrix
@@ -31,7 +31,7 @@ class Strata:
     notes: tuple[str, ...]
 
     @classmethod
-    def read(cls, content: Any, model: Model, defined: Collection[str] = ()) -> "Strata":
+    def read(cls, content: Raw, model: Model, defined: Collection[str] = ()) -> "Strata":
         spec = fields.mapping(content, "strata", KEYS, required=["groups"])
         for option, matrix in (("normalise", "contacts"), ("infectiousness", "contacts"), ("travellers", "travel")):
             if spec.get(option) is not None and spec.get(matrix) is None:
@@ -64,16 +64,16 @@ class Strata:
         return cls(sizes, contacts, infectiousness, travel, tuple(travellers), relative, tuple(notes))
 
 
-def _suffix(label: Any) -> str:
+def _suffix(label: object) -> str:
     """A label as it ends a name: `0-4` gives `I_0_4`, and `75+` gives `I_75plus`."""
     return re.sub(r"\W+", "_", str(label).replace("+", "plus")).strip("_")
 
 
-def _amount(value: Any, key: str) -> float:
+def _amount(value: Raw, key: str) -> float:
     return fields.number(constant(value, key) if isinstance(value, str) else value, key, low=0)
 
 
-def _sizes(content: Any) -> dict[str, float]:
+def _sizes(content: Raw) -> dict[str, float]:
     key = "strata.groups"
     if isinstance(content, numbers.Real):
         content = range(1, fields.whole(content, key, 1, MAX_GROUPS) + 1)
@@ -92,7 +92,7 @@ def _sizes(content: Any) -> dict[str, float]:
     return sizes
 
 
-def _by_group(content: Any, key: str, groups: list[str]) -> dict[str, float]:
+def _by_group(content: Raw, key: str, groups: list[str]) -> dict[str, float]:
     if content is None or isinstance(content, Mapping):
         given = {fields.choice(_suffix(label), key, groups, "group"): x for label, x in (content or {}).items()}
     elif len(values := fields.sequence(content, key)) == len(groups):
@@ -102,7 +102,7 @@ def _by_group(content: Any, key: str, groups: list[str]) -> dict[str, float]:
     return {group: _amount(given.get(group, 1), f"{key}.{group}") for group in groups}
 
 
-def _matrix(content: Any, key: str, groups: list[str], notes: list[str]) -> np.ndarray:
+def _matrix(content: Raw, key: str, groups: list[str], notes: list[str]) -> np.ndarray:
     """The entries in the order of `groups`. What is doubtful is added to `notes`."""
     size = len(groups)
     matrix = read_matrix(content, key) if isinstance(content, str | os.PathLike | Mapping) else _inline(content, key)
@@ -121,7 +121,7 @@ def _matrix(content: Any, key: str, groups: list[str], notes: list[str]) -> np.n
     return values
 
 
-def _inline(content: Any, key: str) -> Matrix:
+def _inline(content: Raw, key: str) -> Matrix:
     rows = [fields.sequence(row, key) for row in fields.sequence(content, key)]
     for number, row in enumerate(rows, 1):
         if len(row) != len(rows):

@@ -5,10 +5,10 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed
 from ensemble.model.expressions.definitions import needed
 from ensemble.model.expressions.parser import parse
@@ -34,7 +34,7 @@ from ensemble.model.structure import structure
 _SHARES_UP_TO = 1.05  # sizes that add up to more are head counts
 
 
-def stratify(model: Model, spec: Any, usage: Usage | None = None) -> Model:
+def stratify(model: Model, spec: Raw, usage: Usage | None = None) -> Model:
     """The model for the groups in `spec`. A parameter differs by group if `spec` or a flat name in use says so."""
     if model.groups:
         raise InputError("strata: the model has groups already. List every combination as a group of the plain model.")
@@ -121,7 +121,7 @@ class _Grouping:
         if repeated := [name for name, count in declared.items() if count > 1]:
             raise InputError(f"strata: {listed(repeated)} would name two things. Rename a group, or that in the model.")
 
-    def params(self) -> Iterator[tuple[str, Any]]:
+    def params(self) -> Iterator[tuple[str, float | str]]:
         for name in self.varying:
             for group in self.groups:
                 if name in self.model.params or f"{name}_{group}" not in self.usage.define:

@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed
 from ensemble.model.expressions.definitions import in_order
 from ensemble.model.expressions.parser import parse
@@ -17,9 +17,9 @@ class Usage:
 
     mentioned: Collection[str] = ()  # every word that could be a name
     assigned: Collection[str] = ()  # the parameters that are set or drawn
-    define: Mapping[str, Any] = field(default_factory=dict)
-    values: Mapping[str, Any] = field(default_factory=dict)  # `params` and `initial`
-    scenarios: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # the values of each
+    define: Mapping[str, Raw] = field(default_factory=dict)
+    values: Mapping[str, Raw] = field(default_factory=dict)  # `params` and `initial`
+    scenarios: Mapping[str, Mapping[str, Raw]] = field(default_factory=dict)  # the values of each
 
     def definitions(self, own: Mapping[str, Expression], population: str | None) -> dict[str, Expression]:
         """The model's `own` definitions with the study's formulas, which so hold in each group too.
@@ -44,7 +44,7 @@ class Usage:
                         f"not each group's. Move it to the study's own keys, or set {name} for each group."
                     )
 
-    def _parsed(self, texts: Mapping[str, Any]) -> dict[str, Expression]:
+    def _parsed(self, texts: Mapping[str, Raw]) -> dict[str, Expression]:
         trees, known = {}, {*self.mentioned} - {"pi"} | self.define.keys()
         for name, text in texts.items():
             with contextlib.suppress(InputError):
