@@ -25,7 +25,7 @@ class Formulas:
     terms: tuple[tuple[str, Expression | Flow], ...]  # a Flow's rate is an expression here
     let: tuple[tuple[str, Expression], ...] = ()  # each after those it uses
 
-    def __call__(self, t: Numeric, y: Values, p: Values) -> dict[str, Numeric | Flow]:
+    def __call__(self, t: Numeric, y: Values, p: Values) -> dict[str, "Numeric | Flow"]:
         import jax.numpy as jnp
 
         rates = {name: term.rate if isinstance(term, Flow) else term for name, term in self.terms}
