@@ -4,9 +4,10 @@ import contextlib
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
+from ensemble.arrays import Raw
 from ensemble.report.result import Result
 from ensemble.report.tables import print_tables
 
@@ -50,18 +51,30 @@ def progress(label: str, bar: bool) -> Iterator[Callable[[int, int], None]]:
 
 
 def show_result(result: Result, folder: Path) -> None:
-    summary = result.summary
     print_tables(table for table in result.tables.values() if table.main)
     print()
-    if summary.get("draws", 0) > 1:
-        step = f" with dt = {summary['dt']:g} (estimated error {summary['step_error']:.1e})" if "dt" in summary else ""
-        print(f"{summary['draws']:,} runs on {summary['backend']}{step} in {summary['timings']['task']:.1f} s.")
-    elif "step_error" in summary:
-        print(f"dt = {summary['dt']:g}, with an estimated error of {summary['step_error']:.1e}.")
+    if line := effort(result.summary):
+        print(line)
     sys.stdout.flush()
     for warning in result.warnings:
         say(f"warning: {warning}")
     print(f"Results: {shown_path(folder / 'report.html')} and the files beside it", flush=True)
+
+
+def effort(summary: Mapping[str, Raw]) -> str:
+    """How the numbers were computed, in one sentence."""
+    method, error, solver = summary.get("method", "rk4"), summary.get("step_error"), ""
+    if method != "rk4":
+        solver = f"the {method} method" + (f", {steps:,.0f} steps a run" if (steps := summary.get("steps")) else "")
+    elif summary.get("dt") is not None:
+        solver = f"dt = {summary['dt']:g}"
+    if solver and error is not None:
+        solver += f" (estimated error {error:.1e})"
+    if summary.get("draws", 0) <= 1:
+        return solver and f"Integrated with {solver}."
+    device = "" if summary.get("device", "cpu") == "cpu" else f" ({summary['device']})"
+    backend = f" on {summary['backend']}{device}" if "backend" in summary else ""
+    return f"{summary['draws']:,} runs{backend}{solver and f' with {solver}'} in {summary['timings']['task']:.1f} s."
 
 
 def shown_path(path: Path) -> Path:

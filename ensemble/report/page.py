@@ -109,6 +109,8 @@ def _methods(result: Result) -> Iterator[Markup]:
         sentences.append(f"Of {summary['draws']:,} runs, {summary['failed']:,} failed and were left out.")
     versions = dict(summary["versions"])
     backend = f" on its {summary['backend']} back end" if summary.get("backend") else ""
+    if (device := summary.get("device", "cpu")) != "cpu":
+        backend += f" (GPU: {device})"
     sentences.append(
         f"The analysis was made with epi-ensemble {versions.pop('ensemble')}{backend}, with "
         f"{listed(f'{_LIBRARIES.get(name, name)} {version}' for name, version in versions.items())}."

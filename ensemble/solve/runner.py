@@ -6,7 +6,7 @@ So threads, devices, a cluster and resuming all give the same numbers.
 import collections
 import itertools
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -30,6 +30,12 @@ def ignore_progress(done: int, total: int) -> None:
 
 class Store(Protocol):
     """Where a fold keeps its progress."""
+
+    def recall(self) -> Mapping[str, str | float] | None:
+        """The solver's settings in the unfinished run, which must be kept. None unless one is being resumed."""
+
+    def remember(self, settings: Mapping[str, str | float]) -> None:
+        """Keep the solver's settings with the progress."""
 
     def load(self, work: Callable[[int], Tally]) -> tuple[int, Tally]:
         """The number of chunks that are done, and their tally. It may run a chunk to see that the work is the same."""

@@ -1,7 +1,7 @@
 """The checkpoint of a long run: a NumPy .npz archive of plain arrays, replaced atomically.
 
-`header` is JSON with the format, the chunks done and the study's fingerprint. `tally/NAME` are the merged statistics.
-`first/NAME` are chunk 0's own: running that chunk again shows a change that no file of the study does.
+`header` is JSON with the format, the chunks done, the study's fingerprint and the solver's settings. `tally/NAME` are
+the merged statistics. `first/NAME` are chunk 0's own: running that chunk again shows a change that no file does.
 """
 
 import contextlib
@@ -13,38 +13,53 @@ import time
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed
 from ensemble.report.result import strict
-from ensemble.study.schema import CIRCUMSTANCES
+from ensemble.solve.runner import Tally
+from ensemble.study import schema
 
-FORMAT = 1
+FORMAT = 2  # format 1 had no `solver`
 NAME = "checkpoint.npz"
 SECONDS_BETWEEN = 1.0
 MOST_TIME_SHARE = 0.015  # on a slow disk, checkpoints get rarer instead of costing more
 
-Tally = dict[str, np.ndarray]
+# A key that was added to one of these groups later counts only when it is set, so that it stops no older run.
+_FIRST_MEMBERS = {
+    "attraction": ("equilibrium", "states", "certify", "enlarge", "box", "plane", "lyapunov"),
+    "ensemble": ("over_time", "thresholds"),
+    "fit": ("starts", "max_steps"),
+    "local": ("over_time",),
+    "morris": ("levels",),
+    "sobol": ("second_order", "engine", "over_time", "tolerance"),
+}
 
 
-def fingerprint(settings: Mapping[str, Any]) -> dict[str, str]:
+def fingerprint(settings: Mapping[str, Raw]) -> dict[str, str]:
     """A digest for each key that bears on the numbers. A file counts by its content, wherever it lies."""
+    return {key: _digest(key, value) for key, value in settings.items() if key not in schema.WITHOUT_EFFECT}
 
-    def contents(value: Any) -> Iterator[bytes]:
-        if isinstance(value, dict | list):
-            for item in value.items() if isinstance(value, dict) else value:
-                yield from contents(list(item) if isinstance(item, tuple) else item)
-            yield b"]"
-        elif isinstance(value, str) and os.path.isabs(value) and os.path.isfile(path := _without_model_name(value)):
-            with open(path, "rb") as file:
-                yield hashlib.file_digest(file, "sha256").digest() + value[len(path) :].encode()
-        else:
-            yield repr(float(value) if type(value) is int else value).encode() + b","
 
-    numeric = {key: strict(value) for key, value in settings.items() if key not in (*CIRCUMSTANCES, "figures")}
-    return {key: hashlib.sha256(b"".join(contents(value))).hexdigest()[:16] for key, value in numeric.items()}
+def _digest(key: str, value: Raw) -> str:
+    if first := _FIRST_MEMBERS.get(key):
+        changed = {name: item for name, item in value.items() if item != schema.all_keys()[key][name]}
+        value = {name: value[name] for name in first} | changed
+    return hashlib.sha256(b"".join(_contents(strict(value)))).hexdigest()[:16]
+
+
+def _contents(value: Raw) -> Iterator[bytes]:
+    if isinstance(value, dict | list):
+        for item in value.items() if isinstance(value, dict) else value:
+            yield from _contents(list(item) if isinstance(item, tuple) else item)
+        yield b"]"
+    elif isinstance(value, str) and os.path.isabs(value) and os.path.isfile(path := _without_model_name(value)):
+        with open(path, "rb") as file:
+            yield hashlib.file_digest(file, "sha256").digest() + value[len(path) :].encode()
+    else:
+        yield repr(float(value) if type(value) is int else value).encode() + b","
 
 
 def _without_model_name(path: str) -> str:
@@ -52,7 +67,8 @@ def _without_model_name(path: str) -> str:
 
 
 def require_same(stored: Mapping[str, str], current: Mapping[str, str], folder: Path) -> None:
-    # Only the stored keys are compared, so that a key added by a later release stops no older run.
+    """A key that the stored run's release did not have stood at its default."""
+    stored = fingerprint({key: schema.all_keys()[key] for key in current if key not in stored}) | dict(stored)
     if changed := [key for key, digest in stored.items() if current.get(key) != digest]:
         raise InputError(
             f"resume: the run in {folder} had another {listed(changed)}. Restore that, name another `out`, or start "
@@ -65,10 +81,22 @@ class Checkpoint:
 
     def __init__(self, folder: Path, study: Mapping[str, str], resume: bool) -> None:
         self.path, self.study = folder / NAME, study
-        self.done, self.tally, self.first = self._read() if resume and self.path.exists() else (0, {}, {})
+        self.done = 0
+        self.tally: Tally = {}
+        self.first: Tally = {}
+        self.solver: dict[str, str | float] = {}
+        if resume and self.path.exists():
+            self._read()
+        self.recalled = self.solver if self.done else None
         self.resumed = int(self.tally.get("runs", 0))
         self.seconds = 0.0  # spent writing
         self.due = 0.0
+
+    def recall(self) -> Mapping[str, str | float] | None:
+        return self.recalled
+
+    def remember(self, settings: Mapping[str, str | float]) -> None:
+        self.solver = strict(settings)
 
     def load(self, work: Callable[[int], Tally]) -> tuple[int, Tally]:
         if self.done and not _agree(self.first, work(0)):
@@ -90,7 +118,8 @@ class Checkpoint:
             for part, of in (("tally", tally), ("first", self.first))
             for name, array in of.items()
         }
-        arrays["header"] = np.array(json.dumps({"format": FORMAT, "done": done, "study": self.study}))
+        header = {"format": FORMAT, "done": done, "study": self.study, "solver": self.solver}
+        arrays["header"] = np.array(json.dumps(header))
         np.savez(content := io.BytesIO(), allow_pickle=False, **arrays)
         partial = self.path.with_name(f".{NAME}")
         try:
@@ -106,29 +135,31 @@ class Checkpoint:
         self.seconds += cost
         self.due = time.monotonic() + max(SECONDS_BETWEEN, cost / MOST_TIME_SHARE)
 
-    def _read(self) -> tuple[int, Tally, Tally]:
+    def _read(self) -> None:
         try:
             with zipfile.ZipFile(self.path) as archive:  # which checks each member's CRC as it is read whole
                 members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
             arrays = {name: np.load(io.BytesIO(content), allow_pickle=False) for name, content in members.items()}
             header = json.loads(arrays["header"].item())
-            version, done, study = header["format"], int(header["done"]), dict(header["study"])
-            tally, first = (
+            if (version := header["format"]) not in range(1, FORMAT + 1):
+                raise InputError(
+                    f"resume: {self.path} has format {version}, and this release reads {FORMAT}. Upgrade ensemble."
+                )
+            self.done, study = int(header["done"]), dict(header["study"])
+            self.solver = {"method": "rk4"} if version == 1 else dict(header["solver"])
+            self.tally, self.first = (
                 {name.removeprefix(part): array for name, array in arrays.items() if name.startswith(part)}
                 for part in ("tally/", "first/")
             )
-            if not first or first.keys() - tally.keys():
+            if not self.first or self.first.keys() - self.tally.keys():
                 raise ValueError("statistics are missing")
+        except InputError:
+            raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"resume: {self.path} is damaged ({error}). Start again with overwrite=true in place of resume=true."
             ) from None
-        if version != FORMAT:
-            raise InputError(
-                f"resume: {self.path} has format {version}, and this release reads {FORMAT}. Upgrade ensemble."
-            )
         require_same(study, self.study, self.path.parent)
-        return done, tally, first
 
 
 def _agree(stored: Tally, fresh: Tally) -> bool:

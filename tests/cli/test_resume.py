@@ -9,7 +9,8 @@ import time
 import numpy as np
 import pytest
 
-from ensemble.study import checkpoint
+from ensemble import InputError
+from ensemble.study import checkpoint, schema
 
 MODEL = """
 import ensemble, rates
@@ -96,8 +97,28 @@ def test_a_damaged_or_newer_checkpoint_is_refused(command, stopped, tmp_path):
         path.write_bytes(damaged)
         run = command(*words)
         assert (run.status, "is damaged" in run.stderr) == (2, True)
-    np.savez(path, **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"format": 2})})
-    assert "has format 2" in command(*words).stderr
+    np.savez(path, **arrays | {"header": json.dumps(json.loads(arrays["header"].item()) | {"format": 99})})
+    assert "has format 99" in command(*words).stderr
+
+
+def test_the_solvers_settings_are_recalled_only_on_resuming(tmp_path):
+    store = checkpoint.Checkpoint(tmp_path, {}, resume=True)
+    store.remember({"method": "taylor", "tolerance": np.float64(1e-7 / 3)})
+    store.save(1, {"runs": np.array(5)}, now=True)
+    assert store.recall() is None
+    assert checkpoint.Checkpoint(tmp_path, {}, resume=False).recall() is None
+    assert checkpoint.Checkpoint(tmp_path, {}, resume=True).recall() == {"method": "taylor", "tolerance": 1e-7 / 3}
+
+
+def test_a_key_of_a_later_release_stops_a_resume_only_when_it_is_set(monkeypatch, tmp_path):
+    sobol = schema.all_keys()["sobol"]
+    stored = checkpoint.fingerprint({"sobol": sobol})
+    later = {"sobol": {"added": "off", **sobol}, "new": []}
+    monkeypatch.setattr(schema, "all_keys", lambda: later)
+    checkpoint.require_same(stored, checkpoint.fingerprint(later), tmp_path)
+    for key, value in {"sobol": {**sobol, "added": "on"}, "new": [1]}.items():
+        with pytest.raises(InputError, match=f"had another {key}"):
+            checkpoint.require_same(stored, checkpoint.fingerprint(later | {key: value}), tmp_path)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill -9", "Ctrl-C"])
