@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ class Constraints(NamedTuple):
     That row has a 1 for state i and a 0 for every other bound state. The rows of free states are zero.
     """
 
-    rows: Any
-    bound: Any
+    rows: jax.Array
+    bound: jax.Array
 
 
 @functools.lru_cache(maxsize=64)
@@ -51,7 +51,7 @@ def healthy_mask(dynamics: Dynamics) -> np.ndarray:
     return ~infected_mask(dynamics) & bool(dynamics.infected)
 
 
-def initial_state(dynamics: Dynamics, values: Arrays) -> Any:
+def initial_state(dynamics: Dynamics, values: Arrays) -> jax.Array:
     return jnp.stack([values[state] for state in dynamics.states])
 
 
@@ -70,7 +70,7 @@ def constraints(dynamics: Dynamics, values: Arrays) -> Constraints:
     rates = _unit_rates(dynamics, values, points)[order]
     norms = jnp.sqrt((rates**2).sum(axis=1))
 
-    def orthogonalise(k: Any, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def orthogonalise(k: int, state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         rest, weights, dependent = state
         row, weight = (lax.dynamic_slice_in_dim(matrix, k, 1)[0] for matrix in (rest, weights))
         vanishes = row @ row <= (_DEPENDENT * (jnp.abs(weight) @ norms)) ** 2
@@ -100,7 +100,7 @@ def written_total(states: Iterable[str], weights: Iterable[float]) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
-def _scattered_states(dynamics: Dynamics, values: Arrays) -> Any:
+def _scattered_states(dynamics: Dynamics, values: Arrays) -> jax.Array:
     """Over (sample, state): between the initial values and the whole population, or a pathogen's far greater number."""
     start = initial_state(dynamics, values)
     total = jnp.abs(start).sum()
@@ -116,7 +116,7 @@ def _scattered_states(dynamics: Dynamics, values: Arrays) -> Any:
     return own * start + shared * reach
 
 
-def _unit_rates(dynamics: Dynamics, values: Arrays, points: Any) -> Any:
+def _unit_rates(dynamics: Dynamics, values: Arrays, points: jax.Array) -> jax.Array:
     """dx/dt over (state, sample), scaled so that each sample has the same say."""
     rates = jax.vmap(lambda x: dynamics.vector_field(0.0, x, values), out_axes=1)(points)
     lengths = jnp.abs(rates).sum(axis=0)

@@ -1,12 +1,14 @@
 """Choosing the equilibrium to study, and refusing one that attracts no neighbourhood."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.analysis.attraction.ellipsoid import Ellipsoid
 from ensemble.analysis.attraction.system import System
 from ensemble.analysis.equilibria.search import find_equilibria
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, RunError, listed
 from ensemble.files import fields
 from ensemble.model.expressions.parser import parse
@@ -37,13 +39,13 @@ def shown(state: Mapping[str, float]) -> str:
     return listed((f"{name} = {value:.6g}" for name, value in state.items()), most=10)
 
 
-def nominal_value(system: System, value: Any, key: str) -> float:
+def nominal_value(system: System, value: Raw, key: str) -> float:
     """A number, or an expression of parameters."""
     with np.errstate(all="ignore"):
         return fields.number(float(evaluate(parse(value, key, system.scenario.params), system.values)), key)
 
 
-def choose_equilibrium(system: System, wish: Any) -> Choice:
+def choose_equilibrium(system: System, wish: Raw) -> Choice:
     """`wish` is `auto`, a kind of equilibrium, or a point. Stability is that of `system`, which may be a subsystem."""
     _require_no_counter(system)
     chosen, warnings = _typed(system, wish) if isinstance(wish, Mapping) else (None, [])
@@ -72,6 +74,15 @@ def choose_equilibrium(system: System, wish: Any) -> Choice:
 
 def is_same(system: System, x: np.ndarray, other: np.ndarray) -> bool:
     return np.allclose(x, other, rtol=1e-6, atol=1e-11 * system.size(x))
+
+
+def require_width(system: System, found: Ellipsoid) -> None:
+    """P is found in the model's own units, and float64 cannot hold it if they are too unlike."""
+    if not (found.half_widths > 1e-15 * np.abs(found.centre)).all():
+        raise InputError(
+            f"model: the ellipsoid about {shown(system.completed(found.centre))} is thinner than rounding error. "
+            "Give the states units that make them alike in size, such as billions of cells for a pathogen."
+        )
 
 
 def _require_no_counter(system: System) -> None:
@@ -107,7 +118,7 @@ def _pick(system: System, wish: str, found: list[Rest]) -> tuple[Rest, list[str]
     return chosen, [several] if len(stable) > 1 else []
 
 
-def _typed(system: System, point: Mapping[str, Any]) -> tuple[Rest, list[str]]:
+def _typed(system: System, point: Mapping[str, Raw]) -> tuple[Rest, list[str]]:
     """The equilibrium that a point stands for, though it be rounded to a few digits."""
     given = fields.mapping(point, KEY, system.scenario.dynamics.states, required=system.states)
     x = typed = np.array([nominal_value(system, given[state], f"{KEY}.{state}") for state in system.states])

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -156,9 +156,11 @@ class _Frame:
         terms = [weight * square - multiplier * square.along(field) for square in squares]
         second = self._program(-weight, terms, half)
         units = np.eye(count)
-        shape: Any = sum(
-            second.unknowns[k] * (np.outer(units[i], units[j]) + np.outer(units[j], units[i])) / 2
-            for k, (i, j) in enumerate(pairs)
+        shape = cp.sum(
+            [
+                second.unknowns[k] * (np.outer(units[i], units[j]) + np.outer(units[j], units[i])) / 2
+                for k, (i, j) in enumerate(pairs)
+            ]
         )
         if not second.solve(cp.trace(shape), 1e-6, shape >> 0.25 * units):
             return None

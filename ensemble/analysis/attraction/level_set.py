@@ -1,7 +1,7 @@
 """Conserved totals as ties: each gives one state in terms of the others, on the initial state's level set."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ensemble.analysis.attraction.polynomial import as_typed
 from ensemble.analysis.conservation import counters, infected_mask
 from ensemble.analysis.equilibria.newton import stacked
 from ensemble.analysis.equilibria.stability import spectra
+from ensemble.arrays import Numeric
 from ensemble.model.scenario import Scenario
 from ensemble.solve.backends.backend import Backend
 
@@ -31,7 +32,7 @@ class Tie(NamedTuple):
     def total_at(self, values: Mapping[str, float]) -> float:
         return float(sum(as_typed(weight) * as_typed(values[name]) for name, weight in self.weights.items()))
 
-    def value(self, values: Mapping[str, Any]) -> Any:
+    def value(self, values: Mapping[str, Numeric]) -> Numeric:
         return values[self.total] - sum(weight * values[name] for name, weight in self.others)
 
 

@@ -2,8 +2,9 @@
 
 import math
 import operator
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from ensemble.analysis.attraction.polynomial import Polynomial, as_typed
 from ensemble.model.graph.nodes import OPERATIONS, Node, Scalar, rebuild
 
 _MOST_PRODUCTS, _HIGHEST_POWER = 20_000, 64
-_RING: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
-_EXACT: dict[str, Any] = {"min": min, "max": max} | {op: getattr(operator, op) for op in ("lt", "le", "eq", "ne")}
+_RING = {op: getattr(operator, op) for op in ("add", "sub", "mul", "neg")}
+_EXACT: dict[str, Callable[..., Fraction]] = {"min": min, "max": max} | {
+    op: getattr(operator, op) for op in ("lt", "le", "eq", "ne")
+}
 _REASONS = {"div": "divides by zero", "pow": "has a power that is not a whole positive constant"}
 _REASONS |= dict.fromkeys(("lt", "le", "eq", "ne", "select", "guard"), "switches on a condition")
 
@@ -30,19 +33,19 @@ Term = Polynomial | Opaque
 def read_terms(roots: list[Scalar], inputs: Mapping[str, Polynomial]) -> list[Term]:
     """What each root is, when the graph's inputs have these values."""
 
-    def rule(node: Node, args: list[Any]) -> Term:
+    def rule(node: Node, args: list[Term | float]) -> Term:
         return inputs[node.label] if node.op == "input" else _apply(node.op, [_term(arg) for arg in args])
 
     return [_term(result) for result in rebuild(roots, rule)]
 
 
-def _term(value: Any) -> Term:
+def _term(value: Term | float) -> Term:
     if isinstance(value, Polynomial | Opaque):
         return value
     return Polynomial.of(as_typed(float(value))) if math.isfinite(value) else Opaque("is not finite", frozenset())
 
 
-def _apply(op: str, args: list[Any]) -> Term:
+def _apply(op: str, args: list[Term]) -> Term:
     values = [arg.constant if isinstance(arg, Polynomial) and not arg.degree else None for arg in args]
     variables = frozenset().union(*(arg.variables for arg in args))
     if op == "select" and values[0] is not None:
@@ -53,12 +56,13 @@ def _apply(op: str, args: list[Any]) -> Term:
         return Opaque("divides by a function of the state", variables)
     if opaque := next((arg for arg in args if isinstance(arg, Opaque)), None):
         return Opaque(opaque.reason, variables)
-    if op == "mul" and len(args[0].terms) * len(args[1].terms) > _MOST_PRODUCTS:
+    known = [arg for arg in args if isinstance(arg, Polynomial)]
+    if op == "mul" and len(known[0].terms) * len(known[1].terms) > _MOST_PRODUCTS:
         return Opaque("has too many terms to multiply out", variables)
     if op in _RING:
         return _RING[op](*args)
     if op == "div" and values[1]:
-        return args[0] * (1 / values[1])
+        return known[0] * (1 / values[1])
     if op == "pow" and values[1] in range(_HIGHEST_POWER + 1):
         result: Term = Polynomial.of(1)
         for _ in range(int(values[1] or 0)):
@@ -69,4 +73,4 @@ def _apply(op: str, args: list[Any]) -> Term:
     if op in _EXACT:
         return Polynomial.of(_EXACT[op](*values))
     with np.errstate(all="ignore"):
-        return _term(OPERATIONS[op](*(float(arg.constant) for arg in args)))
+        return _term(OPERATIONS[op](*(float(arg.constant) for arg in known)))

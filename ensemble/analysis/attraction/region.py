@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.analysis.attraction.system import System
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, shortened
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.tree import Call, Expression, Name, call, names
@@ -23,7 +24,7 @@ class Samples(NamedTuple):
     faces: np.ndarray  # the inequality on whose boundary each point lies, or -1
 
 
-def state_expression(system: System, text: Any, key: str, forms: dict[str, int] | None = None) -> Expression:
+def state_expression(system: System, text: Raw, key: str, forms: dict[str, int] | None = None) -> Expression:
     """An expression of the state and the parameters, but not of the time."""
     scenario = system.scenario
     tree = parse(text, key, dict.fromkeys([*structure(scenario.dynamics).names, *scenario.params, "t"]), forms)
@@ -45,7 +46,7 @@ class Region:
     floors: int
 
     @classmethod
-    def read(cls, system: System, texts: Sequence[Any]) -> "Region":
+    def read(cls, system: System, texts: Sequence[Raw]) -> "Region":
         margins: list[Expression] = [Name(tie.state) for tie in system.ties if system.non_negative]
         floors = len(margins)
         for index, text in enumerate(texts):

@@ -4,17 +4,21 @@ import itertools
 import warnings
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ensemble.analysis.attraction.polynomial import Monomial, Polynomial, combination, product
 from ensemble.errors import import_extra
 
+if TYPE_CHECKING:
+    import cvxpy
+
 MAX_BASIS = 65  # the solver's work grows with the sixth power of this
 
 
-def solver() -> Any:
+def solver() -> ModuleType:
     """The cvxpy module."""
     import_extra("clarabel", "sos", "A certified region")
     return import_extra("cvxpy", "sos", "A certified region")
@@ -42,7 +46,7 @@ class SumOfSquares:
         self.unknowns = solver().Variable(len(terms))
         self.gram = solver().Variable((len(basis), len(basis)), symmetric=True)
 
-    def solve(self, objective: Any, margin: float, *constraints: Any) -> bool:
+    def solve(self, objective: "cvxpy.Expression", margin: float, *constraints: "cvxpy.Constraint") -> bool:
         """Minimise `objective` with G's eigenvalues at least `margin`. It says only whether there is an answer."""
         cp = solver()
         columns = np.stack([self._coefficients(term) for term in self.terms], axis=1)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from ensemble.analysis.attraction.polynomial import Polynomial, as_typed
 from ensemble.analysis.attraction.reading import Opaque, Term, read_terms
 from ensemble.analysis.conservation import written_total
 from ensemble.analysis.equilibria.newton import NEGLIGIBLE
+from ensemble.arrays import Numeric, Tree
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.expressions.tree import Expression
@@ -30,7 +30,7 @@ MAX_STATES = 40
 
 @dataclass(frozen=True)
 class Equations:
-    """The rates of some `states`, or the values of `expressions`. Any other untied state is an input."""
+    """The rates of some `states`, or the values of `expressions`. jax.Array other untied state is an input."""
 
     dynamics: Dynamics
     states: tuple[str, ...]
@@ -38,7 +38,7 @@ class Equations:
     expressions: tuple[Expression, ...] = ()
     ties: tuple[Tie, ...] = ()
 
-    def __call__(self, values: Arrays, x: Any, t: Any = 0.0) -> Any:
+    def __call__(self, values: Arrays, x: jax.Array, t: Numeric = 0.0) -> jax.Array:
         dynamics = self.dynamics
         free = values | dict(zip(self.states, x, strict=True))
         y = dynamics.gather(free | {tie.state: tie.value(free) for tie in self.ties})
@@ -48,7 +48,7 @@ class Equations:
         rates = dynamics.join(dynamics.derivatives(t, y, values))
         return jnp.stack([rates[dynamics.states.index(state)] for state in self.states]).astype(float)
 
-    def state(self, values: Arrays) -> Any:
+    def state(self, values: Arrays) -> jax.Array:
         return jnp.stack([values[state] for state in self.states])
 
 
@@ -63,8 +63,8 @@ class _AtPoints(Loopless):
     def inputs(self) -> tuple[str, ...]:
         return self.equations.inputs
 
-    def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
-        function: Callable[..., Any] = functools.partial(self.equations, values)
+    def finish(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
+        function: Callable[..., jax.Array] = functools.partial(self.equations, values)
         x, dynamics = self.equations.state(values), self.equations.dynamics
         if self.differentiated and not self.equations.expressions:
             x = dynamics.with_trace_of_infection(x, self.equations.states)
@@ -138,7 +138,7 @@ class System:
         """`named`, with the tied states that follow from it."""
         known = self.named(x)
         for tie in self.own_ties:
-            value = tie.value(self.values | known)
+            value = float(tie.value(self.values | known))
             known[tie.state] = value if abs(value) > NEGLIGIBLE * abs(self.values[tie.total]) else 0.0
         order = self.scenario.dynamics.states if self.own_ties else self.states
         return {state: known[state] for state in order if state in known}

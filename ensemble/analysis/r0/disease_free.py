@@ -2,13 +2,14 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ensemble.analysis.elimination import invert, solve
+from ensemble.arrays import Numeric
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics, stack
 from ensemble.model.structure import structure
@@ -32,21 +33,21 @@ def uninfected(dynamics: Dynamics) -> list[str]:
     return [block for block in dynamics.blocks if not dynamics.is_infected(block)]
 
 
-def vector(dynamics: Dynamics, y: Arrays, blocks: list[str]) -> Any:
+def vector(dynamics: Dynamics, y: Arrays, blocks: list[str]) -> jax.Array:
     """The states of some blocks as one vector."""
     width = len(dynamics.groups) or 1
     return jnp.concatenate([jnp.zeros(0), *(jnp.broadcast_to(y[block], width) for block in blocks)])
 
 
-def unvector(dynamics: Dynamics, x: Any, blocks: list[str]) -> Arrays:
+def unvector(dynamics: Dynamics, x: jax.Array, blocks: list[str]) -> Arrays:
     rows = x.reshape(len(blocks), len(dynamics.groups)) if dynamics.groups else x
     return {block: rows[index] for index, block in enumerate(blocks)}
 
 
 class _Search(NamedTuple):
-    x: Any
-    stride: Any  # the step, in units of the fastest time scale
-    turns: Any
+    x: jax.Array
+    stride: jax.Array  # the step, in units of the fastest time scale
+    turns: jax.Array
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ class Settling:
     def start(self, values: Arrays) -> _Search:
         return _Search(stack([values[state] for state in self.outputs]), jnp.array(10.0), jnp.zeros(()))
 
-    def advance(self, values: Arrays, search: _Search, t0: Any, t1: Any) -> tuple[_Search, Any]:
+    def advance(
+        self, values: Arrays, search: _Search, t0: jax.Array, t1: jax.Array
+    ) -> tuple[_Search, jax.Array | None]:
         x = search.x
         if not x.size:
             return search, None
@@ -98,10 +101,10 @@ class Settling:
         stride = jnp.where(sound, jnp.minimum(10 * search.stride, 1e13), search.stride / 4)
         return _Search(jnp.where(going & sound, x + move, x), stride, search.turns + going), going
 
-    def observe(self, values: Arrays, search: _Search, t: Any) -> list[Any]:
+    def observe(self, values: Arrays, search: _Search, t: jax.Array) -> list[jax.Array]:
         return []
 
-    def finish(self, values: Arrays, search: _Search, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, search: _Search, t: jax.Array) -> list[jax.Array]:
         x, lost = search.x, search.turns >= _MAX_TURNS
         status = jnp.where(lost, AS_NAMED if self.named else UNSETTLED, SETTLED)
         infected = [block for block in self.dynamics.blocks if self.dynamics.is_infected(block)]
@@ -115,19 +118,23 @@ class Settling:
             tau = 3e7 / _fastest(jacobian)  # long enough for slow modes, short enough to keep conserved totals
             inverse = invert(jnp.eye(len(x)) - tau * jacobian)[0]
 
-            def relax(_: Any, x: Any) -> Any:
+            def relax(_: int, x: jax.Array) -> jax.Array:
                 return x + inverse @ (tau * (field(x) - lax.stop_gradient(field(x))))
 
             found = [later := lax.fori_loop(0, 16, relax, x), relax(0, later)]
         otherwise = jnp.where(status == AS_NAMED, self.start(values).x, jnp.nan)
         return [*(jnp.where(still & (status == SETTLED), x, otherwise) for x in found), status]
 
-    def _field(self, values: Arrays, x: Any, infection: Any = 0.0, blocks: list[str] | None = None) -> Any:
+    def _field(
+        self, values: Arrays, x: jax.Array, infection: Numeric = 0.0, blocks: list[str] | None = None
+    ) -> jax.Array:
         dynamics, free = self.dynamics, uninfected(self.dynamics)
         y = dynamics.split(jnp.full(len(dynamics.states), infection)) | unvector(dynamics, x, free)
         return vector(dynamics, dynamics.derivatives(0.0, y, values), free if blocks is None else blocks)
 
-    def _survey(self, values: Arrays, x: Any, tolerance: float) -> tuple[Any, Any, Any, Any]:
+    def _survey(
+        self, values: Arrays, x: jax.Array, tolerance: float
+    ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """The rates, their Jacobian, which states are at rest, and which only count what the others do."""
         rates = self._field(values, x)
         values, x = lax.stop_gradient((values, x))
@@ -143,11 +150,11 @@ class Settling:
         return rates, jacobian, still, counts
 
 
-def _sizes(x: Any) -> Any:
+def _sizes(x: jax.Array) -> jax.Array:
     """What each state's error is measured against. A state that dies out is compared with the population."""
     return jnp.abs(x) + 1e-6 * jnp.abs(x).sum() + 1e-200
 
 
-def _fastest(jacobian: Any) -> Any:
+def _fastest(jacobian: jax.Array) -> jax.Array:
     rate = jnp.abs(jacobian).sum()
     return jnp.where(rate > 0, rate, 1.0)

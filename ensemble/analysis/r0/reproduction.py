@@ -7,7 +7,6 @@ disease-free state. Rates are those of t = 0, before any intervention.
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +22,7 @@ from ensemble.analysis.r0.disease_free import (
     vector,
 )
 from ensemble.analysis.r0.susceptibles import cured
+from ensemble.arrays import Array, Namespace
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics
 from ensemble.model.expressions.tree import evaluate
@@ -36,6 +36,10 @@ _SQUARINGS = Grid(np.zeros(61), np.zeros(0, int))
 _DIRECTIONS_AT_ONCE = 64
 _NOISE = 1e-12  # a negative entry of K below this share of the whole is more than rounding error
 _TRACE_ALONE = 1e-20  # a smaller R0 is 0: all that an incidence such as I² makes of the trace of infection
+
+_Powers = tuple[
+    jax.Array, jax.Array, jax.Array
+]  # a power of K, the logarithm of R0 so far, and the next norm's weight in it
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,12 @@ class Generation(Loopless):
         ]
         return [self.dynamics.infected.index(state) for state in targets]
 
-    def matrix(self, values: Arrays) -> tuple[Any, Any]:
+    def matrix(self, values: Arrays) -> tuple[jax.Array, jax.Array]:
         dynamics = self.dynamics
         blocks = [block for block in dynamics.blocks if dynamics.is_infected(block)]
         healthy = dynamics.gather(dict.fromkeys(dynamics.infected, 0.0) | values)
 
-        def rates(x: Any) -> tuple[Any, Any]:
+        def rates(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             y = healthy | unvector(dynamics, x, blocks)
             new, whole = dynamics.new_infections(0.0, y, values), dynamics.derivatives(0.0, y, values)
             leaving = {block: new.get(block, 0.0) - whole[block] for block in blocks}
@@ -74,7 +78,7 @@ class Generation(Loopless):
         steep = jnp.any(rates(trace)[0] > 1.001 * (jnp.abs(f) @ trace) + TRACE_OF_INFECTION**1.5)
         return jnp.where(steep, jnp.nan, solve(inverse.T, lambda x: v.T @ x, f.T).T), steep | (pivots > noise)
 
-    def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, carry: _Powers, t: jax.Array) -> list[jax.Array]:
         matrix, empties = self.matrix(values)
         return [jnp.concatenate([matrix.ravel(), empties.astype(float)])]
 
@@ -86,13 +90,13 @@ class Radius(Generation):
     Unlike power iteration that converges for every matrix: periodic, as with a vector, or with repeated eigenvalues.
     """
 
-    def start(self, values: Arrays) -> Any:
+    def start(self, values: Arrays) -> _Powers:
         matrix, empties = self.matrix(values)
         square = jnp.stack([matrix[:, row] for row in self.rows], axis=1)
         sound = jnp.all(empties) & jnp.all(matrix >= -_NOISE * jnp.abs(matrix).sum())
         return square, jnp.where(sound, 0.0, jnp.nan), jnp.ones(())
 
-    def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, None]:
+    def advance(self, values: Arrays, carry: _Powers, t0: jax.Array, t1: jax.Array) -> tuple[_Powers, None]:
         power, log_radius, weight = carry
         if power.size == 1:
             return carry, None
@@ -100,18 +104,18 @@ class Radius(Generation):
         unit = power * (1.0 / jnp.where(norm > 0, norm, 1.0))
         return (unit @ unit, log_radius + weight * jnp.log(norm), 0.5 * weight), None
 
-    def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, carry: _Powers, t: jax.Array) -> list[jax.Array]:
         power, log_radius, _ = carry
         radius = jnp.exp(log_radius) * (jnp.abs(power[0, 0]) if power.size == 1 else 1.0)
         return [jnp.where(radius < _TRACE_ALONE, 0.0, radius)]
 
 
-def _search_start(scenario: Scenario, values: Arrays, xp: Any) -> Arrays:
+def _search_start(scenario: Scenario, values: Arrays, xp: Namespace) -> Arrays:
     chosen = {state: evaluate(tree, values, xp) for state, tree in scenario.disease_free.items()}
     return cured(scenario, values, xp) | chosen
 
 
-def disease_free_states(scenario: Scenario, values: Arrays, backend: Backend) -> tuple[Arrays, Any]:
+def disease_free_states(scenario: Scenario, values: Arrays, backend: Backend) -> tuple[Arrays, Array]:
     """Each state's disease-free value for resolved `values`, as an array over the draws, and the search's status."""
     program = Settling(scenario.dynamics, bool(scenario.disease_free))
     *states, status = backend.in_float64.run(program, _search_start(scenario, values, backend.xp), ONE_STEP)[0]
@@ -119,7 +123,7 @@ def disease_free_states(scenario: Scenario, values: Arrays, backend: Backend) ->
     return {state: found.get(state, 0 * status) for state in scenario.dynamics.states}, status
 
 
-def reproduction_numbers(scenario: Scenario, values: Arrays, backend: Backend) -> Any:
+def reproduction_numbers(scenario: Scenario, values: Arrays, backend: Backend) -> Array:
     """R0 for each draw in the resolved `values`, NaN where there is none. `next_generation` says why."""
     states, status = disease_free_states(scenario, values, backend)
     if status.size == 1:  # no draw touches it, or there is but one draw

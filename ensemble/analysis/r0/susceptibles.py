@@ -1,17 +1,17 @@
 """Where the infected came from: read off a model's flows, or inferred from its equations."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
+from ensemble.arrays import Namespace
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
 
 
-def cured(scenario: Scenario, values: Arrays, xp: Any) -> Arrays:
+def cured(scenario: Scenario, values: Arrays, xp: Namespace) -> Arrays:
     """`values` with the infected back among the susceptibles, shared out as those are. A free pathogen is dropped."""
     blocks, result = scenario.dynamics.blocks, dict(values)
     for block, origins in _origins(scenario).items():
@@ -108,8 +108,8 @@ def _slopes(dynamics: Dynamics, values: Arrays, seed: int = 0) -> tuple[np.ndarr
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled_slopes(dynamics: Dynamics) -> Any:
-    def rates(x: Any, p: Arrays) -> tuple[Any, Any]:
+def _compiled_slopes(dynamics: Dynamics) -> jax.stages.Wrapped:
+    def rates(x: jax.Array, p: Arrays) -> tuple[jax.Array, jax.Array]:
         return dynamics.vector_field(0.0, x, p), dynamics.join(dynamics.new_infections(0.0, dynamics.split(x), p))
 
     return jax.jit(jax.jacfwd(rates))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ensemble.report.plots.style import COLOURS, LINE_STYLES, label, panels
 
@@ -17,7 +17,7 @@ _MOST_IN_LEGEND = 28
 def jobs(
     figure: Figure,
     keys: Sequence[str],
-    places: Sequence[tuple[Any, ...]],
+    places: Sequence[tuple[float | str, ...]],
     numbers: Sequence[Mapping[str, float]],
     headlines: Mapping[str, tuple[str, str]],
 ) -> None:
@@ -28,7 +28,7 @@ def jobs(
     values = [list(dict.fromkeys(column)) for column in zip(*places, strict=True)]
     numeric = [not any(isinstance(value, str) for value in column) for column in values]
     along = max(range(len(keys)), key=lambda index: (numeric[index], len(values[index])))
-    lines: dict[str, dict[str, list[tuple[Any, float]]]] = {}
+    lines: dict[str, dict[str, list[tuple[float | str, float]]]] = {}
     for (name, (panel, line)), (place, found) in itertools.product(
         headlines.items(), zip(places, numbers, strict=True)
     ):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
@@ -12,8 +12,20 @@ from ensemble.report.plots.style import COLOURS, LINE_STYLES, label, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from matplotlib.typing import ColorType
 
 MOST_IN_LEGEND = 2 * len(COLOURS)
+
+
+class Look(TypedDict, total=False):
+    """Matplotlib's properties of a line or a mark."""
+
+    color: ColorType
+    linestyle: str
+    marker: str
+    markersize: float
+    markerfacecolor: str
+    markeredgecolor: str
 
 
 def time_courses(
@@ -25,7 +37,7 @@ def time_courses(
     """
     styles = line_styles(len(values))
     if values.shape[1] > 1:  # runs from the same start often coincide, and dashes let the earlier ones show
-        styles = [style | {"linestyle": dashes} for style, dashes in zip(styles, itertools.cycle(LINE_STYLES))]
+        styles = [{**style, "linestyle": dashes} for style, dashes in zip(styles, itertools.cycle(LINE_STYLES))]
     shown = panels(figure, len(names), 2.4, 3.6)
     for axes, name, courses in zip(shown, names, np.moveaxis(values, -1, 0), strict=False):
         for style, lines in zip(styles, courses, strict=True):
@@ -39,16 +51,16 @@ def time_courses(
         legend(figure, dict(zip(labels, styles, strict=True)))
 
 
-def line_styles(count: int) -> list[dict[str, Any]]:
+def line_styles(count: int) -> list[Look]:
     """Distinct styles for a few lines, and shades in order for many."""
     from matplotlib import colormaps
 
     if count > MOST_IN_LEGEND:
         return [{"color": shade, "linestyle": "-"} for shade in colormaps["viridis"](np.linspace(0, 1, count))]
-    return [{"color": colour, "linestyle": dashes} for dashes in LINE_STYLES for colour in COLOURS][:count]
+    return [Look(color=colour, linestyle=dashes) for dashes in LINE_STYLES for colour in COLOURS][:count]
 
 
-def legend(figure: Figure, styles: dict[str, dict[str, Any]]) -> None:
+def legend(figure: Figure, styles: dict[str, Look]) -> None:
     """Below the panels, which keep their size."""
     from matplotlib.lines import Line2D
 

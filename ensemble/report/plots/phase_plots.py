@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ensemble.report.plots.course_plots import MOST_IN_LEGEND, colour_bar, legend, line_styles
+from ensemble.report.plots.course_plots import MOST_IN_LEGEND, Look, colour_bar, legend, line_styles
 from ensemble.report.plots.style import GREY, label, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.typing import ColorType
+    from mpl_toolkits.mplot3d import Axes3D
 
 _SHAPES = {"disease_free": "s", "endemic": "o", "other": "D"}
 _FILLS = {"stable": "black", "unstable": "white", "marginal": "darkgrey"}
-_START = {"marker": ".", "markersize": 8, "linestyle": "none"}
+_START: Look = {"marker": ".", "markersize": 8, "linestyle": "none"}
 
 
 class Mark(NamedTuple):
@@ -46,7 +49,7 @@ def phase_portraits(figure: Figure, names: Sequence[str], portraits: Sequence[Po
         labels = {f"{axis}label": label(name) for axis, name in zip("xyz", names, strict=False)}
         axes.set(title=label(portrait.title), **labels)
         _draw(axes, portrait, styles)
-    key = {"start": {**_START, "color": GREY}}
+    key: dict[str, Look] = {"start": {**_START, "color": GREY}}
     if len(starts) > MOST_IN_LEGEND:
         colour_bar(figure, starts)
     elif starts:
@@ -55,11 +58,11 @@ def phase_portraits(figure: Figure, names: Sequence[str], portraits: Sequence[Po
     legend(figure, key | {_mark_name(mark): _mark_style(mark) for mark in marks})
 
 
-def _draw(axes: Any, portrait: Portrait, styles: Sequence[dict[str, Any]]) -> None:
+def _draw(axes: Axes3D, portrait: Portrait, styles: Sequence[Look]) -> None:
     extent = np.ptp(portrait.paths, axis=(0, 1))
     for path, style in zip(portrait.paths, styles, strict=True):
         axes.plot(*path.T, linewidth=1.3, **style)
-        axes.plot(*path[:1].T, color=style["color"], **_START)
+        axes.plot(*path[:1].T, **(_START | {"color": style["color"]}))
         if len(extent) == 2:
             _arrow(axes, path, extent, style["color"])
     for mark in portrait.marks:
@@ -71,7 +74,7 @@ def _draw(axes: Any, portrait: Portrait, styles: Sequence[dict[str, Any]]) -> No
         axes.yaxis.label.set_rotation(0)  # an I on its side is a dash
 
 
-def _arrow(axes: Any, path: np.ndarray, extent: np.ndarray, colour: Any) -> None:
+def _arrow(axes: Axes, path: np.ndarray, extent: np.ndarray, colour: ColorType) -> None:
     """An arrowhead along the path, unless it hardly moves."""
     travelled = np.linalg.norm(np.diff(path, axis=0) / np.where(extent > 0, extent, 1), axis=1).cumsum()
     if travelled[-1] > 0.05:
@@ -84,7 +87,7 @@ def _mark_name(mark: Mark) -> str:
     return f"{mark.stability} {'equilibrium' if mark.kind == 'other' else mark.kind.replace('_', '-')}"
 
 
-def _mark_style(mark: Mark) -> dict[str, Any]:
+def _mark_style(mark: Mark) -> Look:
     return {
         "marker": _SHAPES[mark.kind],
         "markerfacecolor": _FILLS[mark.stability],

@@ -1,24 +1,18 @@
 """task=attraction's claims over a whole region. They concern the whole model, whatever `attraction.states` says."""
 
-import dataclasses
-from dataclasses import dataclass
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from ensemble.analysis.attraction.centre import Choice, is_same, shown
-from ensemble.analysis.attraction.certificate import exact_centre
-from ensemble.analysis.attraction.claims import CERTIFICATE, COUNTEREXAMPLE, Claims, Verdict
-from ensemble.analysis.attraction.lyapunov import at_equilibrium, linear_weights, read_lyapunov, require_own_states
-from ensemble.analysis.attraction.polynomial import as_typed
+from ensemble.analysis.attraction.centre import Choice, shown
+from ensemble.analysis.attraction.claims import CERTIFICATE, COUNTEREXAMPLE, Verdict
+from ensemble.analysis.attraction.judgement import Judgement, judge, linear_candidate, whole_centre
+from ensemble.analysis.attraction.lyapunov import Candidate
 from ensemble.analysis.attraction.region import Region
-from ensemble.analysis.attraction.system import System
-from ensemble.analysis.r0.reproduction import next_generation
 from ensemble.errors import InputError
-from ensemble.files import fields
-from ensemble.model.expressions.tree import Expression, Name, Number, call
-from ensemble.report.result import Table
+from ensemble.report.result import Result, Table
 from ensemble.study.job import Job
+from ensemble.study.tasks.attraction_options import Options
 
 _CLAIMS = {
     "non_negative": "states stay non-negative",
@@ -32,109 +26,76 @@ _PROVED = {
 }
 
 
-@dataclass(frozen=True)
-class GlobalRequest:
-    region: Region
-    own_function: Expression | None
-
-    @classmethod
-    def read(cls, job: Job, system: System) -> "GlobalRequest":
-        settings, whole = job.study.settings, system.whole
-        texts = job.study.model.region if settings["region"] is None else settings["region"]
-        region, text = Region.read(whole, fields.sequence(texts, "region")), settings["attraction"]["lyapunov"]
-        return cls(region, None if text is None else read_lyapunov(system, text))
-
-    def report(self, job: Job, system: System, choice: Choice, with_squares: bool) -> None:
-        region, summary = self.region, job.result.summary["attraction"]
-        if not (region.texts or system.non_negative or self.own_function):
-            summary["global"] = None
-            return
-        whole, centre = region.system, _whole_centre(region.system, system, choice)
-        point = exact_centre(whole, centre) if whole.polynomials else [as_typed(value) for value in centre]
-        constants = {at_equilibrium(state): value for state, value in zip(whole.states, point, strict=True)}
-        constants |= {at_equilibrium(tie.state): as_typed(whole.completed(centre)[tie.state]) for tie in whole.ties}
-        report: dict[str, Any] = {"region": region.texts, "region_description": str(region), "lyapunov": None}
-        function = self.own_function
-        if function:
-            report["lyapunov"] = str(job.study.settings["attraction"]["lyapunov"])
-        elif choice.chosen.kind == "disease_free" and (linear := _linear_function(job, whole, centre)):
-            report |= linear
-            constants |= {f"#weight {state}": as_typed(weight) for state, weight in linear["weights"].items()}
-            function = call("+", *(call("*", Name(f"#weight {state}"), Name(state)) for state in linear["weights"]))
-        whole = dataclasses.replace(whole, constants=constants)
-        if self.own_function:
-            require_own_states(whole, system.states, self.own_function, report["lyapunov"])
-        claims = Claims(dataclasses.replace(region, system=whole), point, job.study.seed, with_squares)
-
-        verdicts = {}
-        if whole.non_negative:
-            verdicts["non_negative"] = claims.stays_non_negative
-        if region.margins:
-            verdicts["invariant"] = claims.stays_inside
-        proved = None
-        if function:
-            others = np.array([[state[name] for name in whole.states] for state in choice.everywhere])
-            verdicts |= {"positive": claims.is_lowest(function), "decreasing": claims.falls(function, others)}
-            if all(found.verdict == CERTIFICATE for found in verdicts.values()):
-                proved = claims.consequence(function)
-        report |= {name: verdicts[name]._asdict() if name in verdicts else None for name in _CLAIMS}
-        summary["global"] = report | {"proved": proved, "lipschitz": claims.lipschitz()}
-        _describe(job, summary["global"], verdicts)
-        if not region.nearly_holds(centre):
-            job.result.warn(
-                "The equilibrium lies outside the region, so no claim there shows it stable. Check `region`."
-            )
+class GlobalSummary(TypedDict):
+    region: tuple[str, ...]
+    region_description: str
+    lyapunov: str | None
+    R0: NotRequired[float]  # this and `weights` come with the linear function
+    weights: NotRequired[dict[str, float]]
+    non_negative: dict[str, object] | None  # each claim's `Verdict`, where it applies
+    invariant: dict[str, object] | None
+    positive: dict[str, object] | None
+    decreasing: dict[str, object] | None
+    proved: str | None
+    lipschitz: float
 
 
-def _whole_centre(whole: System, system: System, choice: Choice) -> np.ndarray:
-    """The chosen equilibrium in every state. One that has no value there gets its initial value."""
-    own = system.named(choice.chosen.x)
-    matches = [
-        state
-        for state in choice.everywhere
-        if is_same(system, choice.chosen.x, np.array([state[name] for name in own]))
-    ]
-    known = {name: value for state in matches[:1] for name, value in state.items() if np.isfinite(value)}
-    return np.array([(whole.values | known | own)[name] for name in whole.states])
-
-
-def _linear_function(job: Job, whole: System, centre: np.ndarray) -> dict[str, Any] | None:
-    """The linear Lyapunov function at this disease-free state, if R0 is below 1 there."""
-    start = {state: Number(value) for state, value in whole.completed(centre).items()}
-    try:
-        generation = next_generation(dataclasses.replace(whole.scenario, disease_free=start), job.backend)
-    except InputError as error:
-        job.result.warn(f"No linear Lyapunov function was built, so give your own as attraction.lyapunov. {error}")
+def report_claims(job: Job, options: Options, choice: Choice) -> GlobalSummary | None:
+    system, region, candidate = options.system, options.region, options.lyapunov
+    if not (region.texts or system.non_negative or candidate):
         return None
-    if generation.R0 >= 1 - 1e-12:
-        return None
-    weights = linear_weights(whole, generation, centre)
-    job.result.methods.append(
-        "The linear Lyapunov function's weights are the left Perron eigenvector of the next-generation matrix (Shuai "
-        "and van den Driessche, 2013), shifted by a millionth to make it strict."
+    centre = whole_centre(system, choice)
+    if not candidate and choice.chosen.kind == "disease_free":
+        candidate = _linear_function(job.result, region, centre)
+    found = judge(system, choice, region, candidate, job.study.seed, with_squares=not options.obstacle)
+    _describe(job.result, region, candidate, found)
+    if not region.nearly_holds(centre):
+        job.result.warn("The equilibrium lies outside the region, so no claim there shows it stable. Check `region`.")
+    verdicts = {name: verdict._asdict() for name, verdict in found.verdicts.items()}
+    summary = GlobalSummary(
+        region=region.texts,
+        region_description=str(region),
+        lyapunov=candidate.text if candidate else None,
+        non_negative=verdicts.get("non_negative"),
+        invariant=verdicts.get("invariant"),
+        positive=verdicts.get("positive"),
+        decreasing=verdicts.get("decreasing"),
+        proved=found.proved,
+        lipschitz=found.lipschitz,
     )
-    text = " + ".join(f"{weight:.13g} * {state}" for state, weight in weights.items())
-    return {"R0": generation.R0, "weights": weights, "lyapunov": text}
+    if candidate and candidate.weights:
+        summary["R0"], summary["weights"] = candidate.R0, candidate.weights
+    return summary
 
 
-def _describe(job: Job, report: dict[str, Any], verdicts: dict[str, Verdict]) -> None:
-    result, region, lipschitz = job.result, report["region_description"], report["lipschitz"]
-    rows = [(_CLAIMS[name], _sentence(found)) for name, found in verdicts.items()]
-    over = f"Over {region}" + (f", with V = {report['lyapunov']}" if report["lyapunov"] else "")
+def _linear_function(result: Result, region: Region, centre: np.ndarray) -> Candidate | None:
+    try:
+        candidate = linear_candidate(region.system, centre)
+    except InputError as error:
+        result.warn(f"No linear Lyapunov function was built, so give your own as attraction.lyapunov. {error}")
+        return None
+    if candidate:
+        result.methods.append(
+            "The linear Lyapunov function's weights are the left Perron eigenvector of the next-generation matrix "
+            "(Shuai and van den Driessche, 2013), shifted by a millionth to make it strict."
+        )
+    return candidate
+
+
+def _describe(result: Result, region: Region, candidate: Candidate | None, found: Judgement) -> None:
+    verdicts, proved, lipschitz = found
+    rows = [(_CLAIMS[name], _sentence(verdict)) for name, verdict in verdicts.items()]
+    over = f"Over {region}" + (f", with V = {candidate.text}" if candidate else "")
     result.findings.append(f"{over}: " + "; ".join(f"{claim} ({verdict})" for claim, verdict in rows) + ".")
-    if report["lyapunov"]:
-        rows.insert(0, ("V", report["lyapunov"]))
-        rows.append(("proved", _PROVED.get(report["proved"], "nothing about where starts end")))
-    if report["proved"]:
-        result.findings.append(f"This proves that {_PROVED[report['proved']]}.")
+    if candidate:
+        rows.insert(0, ("V", candidate.text))
+        rows.append(("proved", _PROVED[proved] if proved else "nothing about where starts end"))
+    if proved:
+        result.findings.append(f"This proves that {_PROVED[proved]}.")
     if any(verdicts[name].verdict == COUNTEREXAMPLE for name in ("positive", "decreasing") if name in verdicts):
         result.findings.append("So V is no Lyapunov function there. That alone does not rule out global stability.")
-    rows.append(
-        (
-            "Lipschitz constant",
-            f"at least {lipschitz:.4g}" if lipschitz >= 0 else "not estimated: the region seems unbounded",
-        )
-    )
+    steepness = f"at least {lipschitz:.4g}" if lipschitz >= 0 else "not estimated: the region seems unbounded"
+    rows.append(("Lipschitz constant", steepness))
     result.tables["global"] = Table(f"Claims over {region}", ["claim", "verdict"], rows)
     result.methods.append(
         "Claims over the region were tested on samples of it and its faces, and count as certified only where an "

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from functools import partial
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -19,7 +19,26 @@ from ensemble.study.job import Job
 _MOST_SHOWN = 6  # with more equilibria, what is wide or long goes to the CSV files only
 
 
-def run(job: Job) -> None:
+class Entry(TypedDict):
+    name: str
+    kind: str
+    state: dict[str, float]
+    eigenvalues: np.ndarray  # over (eigenvalue, real and imaginary part)
+    stability: str
+    type: str
+    polynomial: list[float]
+    routh_first_column: list[float] | None
+    conserved: list[dict[str, float]]
+    family: int
+
+
+class Summary(TypedDict):
+    starts: int
+    equilibria: list[Entry]
+    R0: NotRequired[float]
+
+
+def run(job: Job) -> Summary:
     scenario, result = job.study.scenario, job.result
     found = find_equilibria(scenario, job.backend)
     job.note_steady_values()
@@ -33,16 +52,18 @@ def run(job: Job) -> None:
     if len(tables) < len(points):
         result.warn(f"Routh tables are made up to degree {MAX_DEGREE}. The verdicts rest on the eigenvalues.")
     entries = [_entry(name, point, tables.get(name)) for name, point in points.items()]
-    result.summary |= {"backend": Newton(scenario.dynamics).backend_used(scenario.nominal, job.backend)}
-    result.summary |= {"starts": found.starts, "equilibria": entries}
+    job.effort["backend"] = Newton(scenario.dynamics).backend_used(scenario.nominal, job.backend)
+    summary = Summary(starts=found.starts, equilibria=entries)
     result.methods.append(
         f"Equilibria were sought by Newton's method from {found.starts:,} starts, which does not prove that none was "
         "missed. Stability was judged by the eigenvalues of the Jacobian, computed by automatic differentiation."
     )
-    _report_threshold(job, found.points)
+    if (radius := _report_threshold(job, found.points)) is not None:
+        summary["R0"] = radius
     if points:
-        _report_points(result, points, [entry["polynomial"] for entry in entries])
+        _report_points(result, points, [entry["polynomial"] for entry in entries], radius)
         _report_routh(result, tables)
+    return summary
 
 
 def _named(points: list[Equilibrium]) -> dict[str, Equilibrium]:
@@ -54,7 +75,7 @@ def _named(points: list[Equilibrium]) -> dict[str, Equilibrium]:
     }
 
 
-def _entry(name: str, point: Equilibrium, table: RouthTable | None) -> dict[str, Any]:
+def _entry(name: str, point: Equilibrium, table: RouthTable | None) -> Entry:
     roots = point.eigenvalues
     return {
         "name": name,
@@ -63,32 +84,34 @@ def _entry(name: str, point: Equilibrium, table: RouthTable | None) -> dict[str,
         "eigenvalues": np.c_[roots.real, roots.imag],
         "stability": point.stability,
         "type": point.type,
-        "polynomial": floats(polynomial(roots)) if table else np.poly(roots).real,
-        "routh_first_column": table and table.first_column,
+        "polynomial": floats(polynomial(roots)) if table else np.poly(roots).real.tolist(),
+        "routh_first_column": table.first_column if table else None,
         "conserved": [{s: w for s, w in zip(point.state, row, strict=True) if w} for row in point.conserved],
         "family": point.family,
     }
 
 
-def _report_threshold(job: Job, points: list[Equilibrium]) -> None:
+def _report_threshold(job: Job, points: list[Equilibrium]) -> float | None:
     try:
         radius = next_generation(job.study.scenario, job.backend).R0
     except InputError:
-        return  # equilibria need no R0, and task=r0 says why there is none
-    job.result.summary["R0"] = radius
+        return None  # equilibria need no R0, and task=r0 says why there is none
     job.result.findings.append(f"R0 is {radius:.4g}.")
     if radius < 1 and any(point.kind == "endemic" and point.stability == "stable" for point in points):
         job.result.warn(
             f"A stable endemic state exists although R0 = {radius:.4g} is below 1, as after a backward bifurcation. "
             "Whether the disease dies out depends on the start."
         )
+    return radius
 
 
-def _report_points(result: Result, points: dict[str, Equilibrium], polynomials: list[Any]) -> None:
+def _report_points(
+    result: Result, points: dict[str, Equilibrium], polynomials: list[list[float]], radius: float | None
+) -> None:
     names, first, few = list(points), next(iter(points.values())), len(points) <= _MOST_SHOWN
     states, x = list(first.state), np.array([list(point.state.values()) for point in points.values()])
-    title = f"Equilibria, at R0 = {result.summary['R0']:.6g}" if "R0" in result.summary else "Equilibria"
-    rows: list[Any] = [
+    title = "Equilibria" if radius is None else f"Equilibria, at R0 = {radius:.6g}"
+    rows: list[tuple[object, ...]] = [
         (name, point.stability, point.type, max(point.level_set_eigenvalues.real, default=None))
         for name, point in points.items()
     ]

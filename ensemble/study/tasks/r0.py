@@ -1,6 +1,7 @@
 """task=r0: R0, what it is made of, and what it is sensitive to."""
 
 from functools import partial
+from typing import TypedDict
 
 import numpy as np
 
@@ -25,7 +26,18 @@ _WIDEST_MATRIX_SHOWN = 10
 _LONGEST_SHOWN = 40  # a longer list of states goes to its CSV file only, where it does not bury R0
 
 
-def run(job: Job) -> None:
+class R0Summary(TypedDict):
+    R0: float
+    disease_free: dict[str, float]
+    elasticities: dict[str, float]
+
+
+class Summary(R0Summary):
+    next_generation: np.ndarray
+    infection_shares: dict[str, float]
+
+
+def run(job: Job) -> Summary:
     scenario, result = job.study.scenario, job.result
     generation = next_generation(scenario, job.backend)
     infected, state = list(scenario.dynamics.infected), generation.disease_free
@@ -46,9 +58,9 @@ def run(job: Job) -> None:
         decimals=4,
         main=len(shares) <= _LONGEST_SHOWN,
     )
-    report_r0(job, generation)
+    found = _describe(job, generation)
     used = matrix_backend(scenario.dynamics, job.backend).used(Generation(scenario.dynamics), scenario.nominal)
-    result.summary |= {"backend": used, "next_generation": generation.matrix, "infection_shares": shares}
+    job.effort["backend"] = used
     result.coords |= {
         "infected": infected,
         "from_infected": infected,
@@ -58,20 +70,29 @@ def run(job: Job) -> None:
     result.arrays |= {
         "R0": ((), generation.R0),
         "disease_free": (("state",), list(state.values())),
-        "elasticities": (("param",), list(result.summary["elasticities"].values())),
+        "elasticities": (("param",), list(found["elasticities"].values())),
         "next_generation": (("infected", "from_infected"), generation.matrix),
         "infection_shares": (("infected",), generation.shares),
     }
+    return {**found, "next_generation": generation.matrix, "infection_shares": shares}
+
+
+def summarise_r0(job: Job) -> R0Summary:
+    """Add R0 and its elasticities to the tables, figures and text of another task."""
+    return _describe(job, next_generation(job.study.scenario, job.backend))
 
 
 def report_r0(job: Job, generation: NextGeneration) -> dict[str, float]:
-    """Add R0 and its elasticities to the result, and give the elasticities."""
+    job.result.summary |= (found := _describe(job, generation))
+    return found["elasticities"]
+
+
+def _describe(job: Job, generation: NextGeneration) -> R0Summary:
     scenario, result, radius = job.study.scenario, job.result, generation.R0
     found = elasticities(scenario, generation, job.backend)
     job.note_steady_values()
     _warn_of_doubts(job, generation, found)
     ranked = sorted(found.items(), key=lambda item: -np.nan_to_num(round(abs(item[1]), 9)))
-    result.summary |= {"R0": radius, "disease_free": generation.disease_free, "elasticities": found}
     rows = [(name, f"{scenario.nominal[name]:.6g}", value) for name, value in ranked]
     title = f"R0 = {radius:.6g}, and its elasticities"
     result.tables["elasticities"] = Table(title, ["parameter", "value", "elasticity"], rows, decimals=4)
@@ -90,7 +111,7 @@ def report_r0(job: Job, generation: NextGeneration) -> dict[str, float]:
         "disease-free state, which was found numerically. The matrix and the elasticities, (∂R0/∂p)(p/R0), were "
         "computed by automatic differentiation."
     )
-    return found
+    return {"R0": radius, "disease_free": generation.disease_free, "elasticities": found}
 
 
 def _warn_of_doubts(job: Job, generation: NextGeneration, found: dict[str, float]) -> None:
