@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError
 from ensemble.files import fields
 from ensemble.files.yaml_file import parse_yaml
@@ -145,7 +145,7 @@ def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _spelt(value: Any) -> str:
+def _spelt(value: Raw) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(_spelt, value))}]"
     if isinstance(value, dict):

@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ensemble.arrays import Raw
 from ensemble.cli import terminal
 from ensemble.report.plots import comparison_plots
 from ensemble.report.plots.style import render
@@ -38,7 +39,7 @@ class JobRecord(NamedTuple):
 def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str]) -> None:
     """Write jobs.csv, the figure and summary.json into the multirun's folder, and show the table."""
     swept = [key for key in jobs[0].overrides if len({job.overrides.get(key) for job in jobs}) > 1]
-    summaries: list[Any] = [
+    summaries: list[Raw] = [
         {} if job.status else json.loads((root / str(job.number) / SUMMARY).read_text("utf-8")) for job in jobs
     ]
     numbers = [dict(_numbers(summary)) for summary in summaries]
@@ -86,7 +87,7 @@ def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str]) -> No
     print(f"\nResults: {terminal.shown_path(root / 'jobs.csv')}, and a folder for each job beside it")
 
 
-def _numbers(summary: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float]]:
+def _numbers(summary: Mapping[str, Raw], prefix: str = "") -> Iterator[tuple[str, float]]:
     """Every single number, by its dotted name."""
     for key, value in summary.items():
         if not prefix and key in _BOOKKEEPING:

@@ -29,6 +29,10 @@ _TITLES = {
     "prcc": "Partial rank correlations",
     "local": "Local sensitivity analysis",
     "fit": "Fit to data",
+    "formulas": "Formulas",
+    "shapley": "Shapley effects",
+    "importance": "Importance of the uncertain values",
+    "efast": "Extended Fourier amplitude sensitivity test",
 }
 
 
@@ -38,6 +42,7 @@ def page(result: Result, scenario: Scenario, study_text: str, images: Mapping[st
     title = f"{_TITLES.get(task, task)}: {scenario.model.name}"
     contents = {
         "Findings": _findings(result, study_text),
+        **result.sections,
         "Figures": _figures(result, images),
         "Tables": _tables(result),
         "Model": describe(scenario),
@@ -89,7 +94,7 @@ def _figures(result: Result, images: Mapping[str, bytes]) -> Iterator[Markup]:
 
 
 def _tables(result: Result) -> Iterator[Markup]:
-    shown = {name: table for name, table in result.tables.items() if table.main}
+    shown = {name: table for name, table in result.tables.items() if table.main and table.on_page}
     for number, (name, table) in enumerate(shown.items(), 1):
         yield tag("p", tag("strong", f"Table {number}. "), prose(table.title), class_="caption")
         yield grid(table.columns, shown_rows(table), [i for i in range(len(table.columns)) if is_numeric(table, i)])

@@ -3,14 +3,14 @@
 import csv
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
+from ensemble.arrays import Raw
 from ensemble.report.result import Table, strict
 
 MOST_ROWS_SHOWN = 60
 
 
-def readable(value: Any, digits: int = 4) -> str:
+def readable(value: Raw, digits: int = 4) -> str:
     """A value for the eye: four digits, or more where it takes them to avoid an exponent."""
     value = strict(value)
     if value is None:
@@ -70,7 +70,7 @@ def write_csv(table: Table, path: Path) -> None:
         csv.writer(file).writerows([_cell(value) for value in row] for row in (table.columns, *table.rows))
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str):  # a spreadsheet would run text that starts like a formula
         return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
     return strict(value)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,8 @@ CHUNK_VALUES = 2**21  # fewer draws go in a chunk when each keeps many numbers
 Tally = dict[str, np.ndarray]
 
 
+Item = TypeVar("Item")
+Done = TypeVar("Done", covariant=True)
 Progress = Callable[[int, int], None]  # told how many pieces of work are done, of how many
 
 
@@ -44,13 +46,19 @@ class Store(Protocol):
         """Called after every chunk. It writes only now and then, unless told to."""
 
 
+class Pending(Protocol[Done]):
+    def result(self) -> Done: ...
+
+    def cancel(self) -> object: ...
+
+
 class Remote(Protocol):
     """Workers in other processes."""
 
     @property
     def threads(self) -> int: ...
 
-    def map(self, work: Callable[[Any], Any], items: Iterable[Any], count: int) -> Generator[Any, None, None]:
+    def map(self, work: Callable[[Item], Done], items: Iterable[Item], count: int) -> Generator[Done, None, None]:
         """`work(item)` for each of the `count` items, in order."""
 
 
@@ -65,12 +73,12 @@ def chunk_draws(values_per_draw: int) -> int:
 
 def merge(total: Tally, part: Tally) -> Tally:
     """Entries named `min_…` and `max_…` keep the extreme, `first_…` the earliest that is there; the rest add."""
-    rules: dict[str, Any] = {"min": np.minimum, "max": np.maximum, "first": lambda earlier, _: earlier}
+    rules: dict[str, Callable] = {"min": np.minimum, "max": np.maximum, "first": lambda earlier, _: earlier}
     shared = {name: rules.get(name.partition("_")[0], np.add)(total[name], part[name]) for name in total.keys() & part}
     return total | part | shared
 
 
-def in_order(futures: Iterator[Any], most_ahead: int) -> Generator[Any, None, None]:
+def in_order(futures: Iterator[Pending[Done]], most_ahead: int) -> Generator[Done, None, None]:
     """The results of futures that start as they are asked for. Only a few are ahead, so memory stays flat."""
     ahead = collections.deque(itertools.islice(futures, most_ahead))
     try:
@@ -95,8 +103,8 @@ class Runner:
         return self.remote.threads if self.remote else self.workers or available_cores()
 
     def map(
-        self, work: Callable[[Any], Any], items: Iterable[Any], total: int, done: int = 0
-    ) -> Generator[Any, None, None]:
+        self, work: Callable[[Item], Done], items: Iterable[Item], total: int, done: int = 0
+    ) -> Generator[Done, None, None]:
         """`work(item)` for each item, in order. `done` of the `total` came before these items."""
         with closing(self.remote.map(work, items, total - done) if self.remote else self._map(work, items)) as results:
             for result in results:
@@ -123,6 +131,6 @@ class Runner:
             raise
         return state[1]
 
-    def _map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any, None, None]:
+    def _map(self, work: Callable[[Item], Done], items: Iterable[Item]) -> Generator[Done, None, None]:
         with ThreadPoolExecutor(self.threads) as pool:
             yield from in_order((pool.submit(work, item) for item in items), 2 * self.threads)

@@ -99,11 +99,13 @@ class Folder:
         staging.mkdir()
         images = {}
         for name, chart in result.charts.items() if study.figures else ():
-            for ending, content in render(chart, study.figures).items():
-                (staging / f"{name}.{ending}").write_bytes(content)
+            for ending, image in render(chart, study.figures).items():
+                (staging / f"{name}.{ending}").write_bytes(image)
             images[name] = (staging / f"{name}.png").read_bytes()
         for name, table in result.tables.items():
             write_csv(table, staging / f"{name}.csv")
+        for name, content in result.texts.items():
+            (staging / name).write_bytes(content.encode())
         # HDF5 does not survive a full disk, so the file is made in memory.
         (staging / "results.nc").write_bytes(result.data.to_netcdf(engine="h5netcdf"))
         (staging / "study.yaml").write_text(text, "utf-8")

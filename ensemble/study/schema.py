@@ -6,8 +6,8 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, unknown
 from ensemble.files import fields
 from ensemble.files.yaml_file import read_yaml
@@ -30,13 +30,13 @@ def description(path: Path) -> str:
 
 
 @functools.cache
-def _declared(task: str | None) -> dict[str, Any]:
+def _declared(task: str | None) -> dict[str, Raw]:
     content = read_yaml(TASKS[task] if task else SHIPPED / "conf/config.yaml")
     return {key: value for key, value in content.items() if key not in ("defaults", "hydra")}
 
 
 @functools.cache
-def all_keys() -> dict[str, Any]:
+def all_keys() -> dict[str, Raw]:
     """Every key with its default. A study may keep one task's keys while it runs another."""
     return {key: value for task in (*TASKS, None) for key, value in _declared(task).items()}
 
@@ -47,7 +47,7 @@ def own_keys(task: str) -> list[str]:
 
 def check_key(path: list[str]) -> None:
     """Refuse a dotted key that conf/ does not declare. Below an empty or null default, any key may stand."""
-    level: Any = all_keys()
+    level: Raw = all_keys()
     for depth, key in enumerate(path):
         if not isinstance(level, dict) or not level:
             return
@@ -56,7 +56,7 @@ def check_key(path: list[str]) -> None:
         level = level[key]
 
 
-def completed(given: Mapping[str, Any]) -> dict[str, Any]:
+def completed(given: Mapping[str, Raw]) -> dict[str, Raw]:
     """The settings with the defaults filled in, and the other tasks' keys checked and dropped."""
     task = fields.choice(given.get("task") or "simulate", "task", TASKS, "task")
     settings = copy.deepcopy(_declared(None) | _declared(task))
@@ -72,7 +72,7 @@ def completed(given: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def read_study(path: Path) -> dict[str, Any]:
+def read_study(path: Path) -> dict[str, Raw]:
     """A study file's settings, with its paths made absolute."""
     content = read_yaml(path)
     if "states" in content and "model" not in content:
@@ -84,10 +84,10 @@ def read_study(path: Path) -> dict[str, Any]:
     return with_absolute_paths(content, path.parent)
 
 
-def with_absolute_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def with_absolute_paths(settings: Mapping[str, Raw], folder: Path) -> dict[str, Raw]:
     """Paths are `out`, `draws`, `data`, their `file`, and any text that ends like a model's or table's file."""
 
-    def visit(value: Any, keys: tuple[str, ...]) -> Any:
+    def visit(value: Raw, keys: tuple[str, ...]) -> Raw:
         if isinstance(value, Mapping) and not {"where", "values"} & {
             *keys[1:]
         }:  # those hold data, whatever it looks like

@@ -51,4 +51,4 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(command, task, ke
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_script_runs_and_finds_every_name(command):
     released = set(Path("names.txt").read_text().splitlines())
-    assert released - runpy.run_path(HERE / "script.py")["names"] == set()
+    assert released - runpy.run_path(str(HERE / "script.py"))["names"] == set()
