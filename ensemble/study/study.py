@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.model import Model
@@ -22,7 +22,7 @@ MAX_WORKERS = 1024
 class Study:
     """`settings` is complete: it has the `time`, `uncertain` and `outputs` in force, and the task's own keys."""
 
-    settings: Mapping[str, Any]
+    settings: Mapping[str, Raw]
     scenario: Scenario
     time: Time
     factors: Factors
@@ -37,7 +37,7 @@ class Study:
     sampling_warnings: tuple[str, ...]  # they apply only to tasks that draw from `factors`
 
     @classmethod
-    def read(cls, given: Mapping[str, Any]) -> "Study":
+    def read(cls, given: Mapping[str, Raw]) -> "Study":
         settings = schema.completed(given)
         model = study_model(settings)
         scenario = _scenario(model, settings)
@@ -71,7 +71,7 @@ class Study:
             (*notes, *factors.warnings),
         )
 
-    def with_scenario(self, **keys: Any) -> "Study":
+    def with_scenario(self, **keys: Raw) -> "Study":
         """The same study of the same model with other `params`, `initial` or `interventions`, for a single run."""
         settings = {**self.settings, **keys}
         scenario = _scenario(self.model, settings)
@@ -87,16 +87,16 @@ class Study:
         return self.scenario.model
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> Mapping[str, Raw]:
         return self.settings["outputs"]
 
 
-def _scenario(model: Model, settings: Mapping[str, Any]) -> Scenario:
+def _scenario(model: Model, settings: Mapping[str, Raw]) -> Scenario:
     keys = ("params", "initial", "define", "interventions", "disease_free")
     return Scenario.of(model, *(settings[key] for key in keys))
 
 
-def _in_force(key: str, defaults: Mapping[str, Any], own: Any, changes: Any) -> dict[str, Any]:
+def _in_force(key: str, defaults: Mapping[str, Raw], own: Raw, changes: Raw) -> dict[str, Raw]:
     """A study's own entries replace the model's. Changes add to them, alter one, or with null remove one."""
     entries = fields.mapping(defaults if own is None else own, key)
     for name, change in fields.mapping(changes, key).items():
@@ -106,7 +106,7 @@ def _in_force(key: str, defaults: Mapping[str, Any], own: Any, changes: Any) -> 
     return {name: entry for name, entry in entries.items() if entry is not None}
 
 
-def _amended(old: Any, change: Any) -> Any:
+def _amended(old: Raw, change: Raw) -> Raw:
     """`uncertain.beta.high=1` alters one field; a whole new distribution replaces the old."""
     if isinstance(old, list) and len(old) == 2:
         old = {"low": old[0], "high": old[1]}
@@ -115,7 +115,7 @@ def _amended(old: Any, change: Any) -> Any:
     return {**old, **change} if is_spread(old) == is_spread(change) or change.keys() == {"group"} else change
 
 
-def _uncertain(scenario: Scenario, settings: Mapping[str, Any], changes: Any) -> tuple[dict[str, Any], list[str]]:
+def _uncertain(scenario: Scenario, settings: Mapping[str, Raw], changes: Raw) -> tuple[dict[str, Raw], list[str]]:
     """The uncertain values in force, and warnings about what the study sets to no effect."""
     specs = _in_force("uncertain", scenario.model.uncertain, settings["uncertain"], changes)
     chosen = {*(settings["uncertain"] or ()), *(changes or ())}
@@ -142,7 +142,7 @@ def _uncertain(scenario: Scenario, settings: Mapping[str, Any], changes: Any) ->
     return specs, warnings
 
 
-def _unused_draws(given: Mapping[str, Any], task: str) -> list[str]:
+def _unused_draws(given: Mapping[str, Raw], task: str) -> list[str]:
     """A fit may keep the key for its forecast."""
     if given.get("draws") is None or task in ("ensemble", "fit"):
         return []
@@ -168,7 +168,7 @@ def _changed_signs(scenario: Scenario) -> list[str]:
     ]
 
 
-def figure_formats(value: Any) -> tuple[str, ...]:
+def figure_formats(value: Raw) -> tuple[str, ...]:
     if isinstance(value, bool) or str(value).lower() in ("true", "false", "yes", "no", "on", "off"):
         return ("png",) if fields.flag(value, "figures") else ()
     chosen = [fields.choice(name, "figures", FORMATS, "format") for name in fields.sequence(value, "figures")]

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Array, Namespace, Numeric, Raw
 from ensemble.errors import InputError, listed, shortened
 from ensemble.files import fields
 from ensemble.model.expressions.parser import parse
@@ -40,7 +40,11 @@ class Distribution:
     def __str__(self) -> str:
         return f"{self.kind}({', '.join(f'{name} {value:.4g}' for name, value in self.numbers.items())})"
 
-    def quantile(self, u: Any, xp: Any = np) -> Any:
+    def quantile(self, u: Numeric) -> np.ndarray:
+        return np.asarray(self.draw(np.asarray(u), np))
+
+    def draw(self, u: Array, xp: Namespace) -> Array:
+        """The quantiles at `u`, on the host or on a device."""
         n, (low, high) = self.numbers, self.support
         if self.kind == "uniform":
             return low + (high - low) * u
@@ -66,14 +70,14 @@ class Distribution:
         return xp.clip(n["mean"] + sign * n["sd"] * _normal_quantile(first * (1 - u) + last * u, xp), low, high)
 
 
-def _normal_quantile(u: Any, xp: Any) -> Any:
+def _normal_quantile(u: Array, xp: Namespace) -> Array:
     import jax.scipy.special
     import scipy.special
 
     return (scipy.special if xp is np else jax.scipy.special).ndtri(u)
 
 
-def read_distribution(spec: Any, key: str, nominal: Mapping[str, float], moving: Collection[str] = ()) -> Distribution:
+def read_distribution(spec: Raw, key: str, nominal: Mapping[str, float], moving: Collection[str] = ()) -> Distribution:
     """From `[low, high]` or named fields. A field may be an expression of `nominal` values that are not `moving`."""
     if isinstance(spec, list | tuple) and len(spec) == 2:
         spec = {"low": spec[0], "high": spec[1]}

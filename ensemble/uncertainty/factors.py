@@ -3,10 +3,10 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Array, Namespace, Raw
 from ensemble.errors import InputError, unknown
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
@@ -27,7 +27,7 @@ class Factors:
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, specs: Mapping[str, Any], scenario: Scenario) -> "Factors":
+    def read(cls, specs: Mapping[str, Raw], scenario: Scenario) -> "Factors":
         if len(specs) > MAX_FACTORS:
             raise InputError(f"uncertain: more than the limit of {MAX_FACTORS} values. Derive some from a shared one.")
         distributions, warnings, moving = {}, [], set(specs)
@@ -59,10 +59,17 @@ class Factors:
     def names(self) -> tuple[str, ...]:
         return tuple(self.distributions)
 
-    def transform(self, unit: Any, xp: Any = np) -> Arrays:
+    @property
+    def salib_problem(self) -> dict[str, object]:
+        """The unit cube, as SALib describes it."""
+        group_of = {name: group for group, members in self.groups.items() for name in members}
+        names, groups = list(self.names), [group_of[name] for name in self.names]
+        return {"num_vars": len(names), "names": names, "bounds": [[0, 1]] * len(names), "groups": groups}
+
+    def transform(self, unit: Array, xp: Namespace = np) -> Arrays:
         """Draws from points of the unit cube, given with one row for each factor."""
         rows = zip(self.distributions.items(), xp.asarray(unit), strict=True)
-        return {name: distribution.quantile(row, xp) for (name, distribution), row in rows}
+        return {name: distribution.draw(row, xp) for (name, distribution), row in rows}
 
     def pilot(self) -> Arrays:
         """Draws on which to try a step: ordinary ones, the corners of the ranges, and each range's ends alone.
@@ -80,7 +87,7 @@ class Factors:
         return self.transform(np.concatenate(points).T)
 
 
-def is_spread(spec: Any) -> bool:
+def is_spread(spec: Raw) -> bool:
     return isinstance(spec, Mapping) and "spread" in spec
 
 

@@ -1,7 +1,6 @@
 """Morris's elementary effects (Morris, 1991; Campolongo et al., 2007), sampled and analysed by SALib."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ class MorrisDesign:
     def of(cls, factors: Factors, paths: int, levels: int, seed: int) -> "MorrisDesign":
         from SALib.sample import morris
 
-        unit = morris.sample(_problem(factors), paths, levels, seed=seed)
+        unit = morris.sample(factors.salib_problem, paths, levels, seed=seed)
         return cls(factors, levels, seed, unit.reshape(paths, -1, len(factors.names)))
 
     @property
@@ -43,16 +42,11 @@ class MorrisDesign:
 
         x = self.unit[kept].reshape(-1, len(self.factors.names))
         # SALib's analysers take a seed of 0 for no seed at all.
-        found = morris.analyze(_problem(self.factors), x, y[kept].ravel(), num_levels=self.levels, seed=self.seed + 1)
+        found = morris.analyze(
+            self.factors.salib_problem, x, y[kept].ravel(), num_levels=self.levels, seed=self.seed + 1
+        )
         order = [list(found["names"]).index(group) for group in self.factors.groups]
         effects = {kind: np.array(found[kind], float)[order] for kind in KINDS}
         # The members of a group move up and down at random, so its effects have no sign.
         effects["mu"][[len(members) > 1 for members in self.factors.groups.values()]] = np.nan
         return effects
-
-
-def _problem(factors: Factors) -> dict[str, Any]:
-    names = list(factors.names)
-    group_of = {name: group for group, members in factors.groups.items() for name in members}
-    groups = [group_of[name] for name in names]
-    return {"num_vars": len(names), "names": names, "bounds": [[0, 1]] * len(names), "groups": groups}

@@ -2,10 +2,10 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Namespace
 from ensemble.model.dynamics import Arrays
 from ensemble.uncertainty.factors import Factors
 
@@ -49,7 +49,7 @@ class SaltelliDesign:
     def block(self) -> int:
         return self.first_block.shape[1]
 
-    def draws(self, chunk: int, xp: Any = np) -> Arrays:
+    def draws(self, chunk: int, xp: Namespace = np) -> Arrays:
         """The chunk's runs: first A for all its base points, then AB_1 for all, and so on."""
         points = xp.asarray(self.first_block)
         for digit, offset in enumerate(self.offsets):

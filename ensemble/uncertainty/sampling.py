@@ -1,10 +1,11 @@
 """Where an ensemble's draws come from. A chunk's draws depend only on its number."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from ensemble.arrays import Namespace
 from ensemble.model.dynamics import Arrays
 from ensemble.uncertainty.factors import Factors
 
@@ -16,7 +17,7 @@ class Source(Protocol):
     @property
     def count(self) -> int: ...
 
-    def draws(self, first: int, size: int, xp: Any) -> Arrays:
+    def draws(self, first: int, size: int, xp: Namespace) -> Arrays:
         """`size` draws from number `first` on, or as many as are left."""
 
     def pilot(self) -> Arrays:
@@ -35,7 +36,7 @@ class RandomDraws:
     def names(self) -> tuple[str, ...]:
         return self.factors.names
 
-    def draws(self, first: int, size: int, xp: Any) -> Arrays:
+    def draws(self, first: int, size: int, xp: Namespace) -> Arrays:
         stream = np.random.PCG64(self.seed).advance(first * len(self.names))
         unit = np.random.Generator(stream).random((min(size, self.count - first), len(self.names)))
         return self.factors.transform(unit.T, xp)
@@ -58,7 +59,7 @@ class GivenDraws:
     def count(self) -> int:
         return len(next(iter(self.columns.values())))
 
-    def draws(self, first: int, size: int, xp: Any) -> Arrays:
+    def draws(self, first: int, size: int, xp: Namespace) -> Arrays:
         return {name: xp.asarray(column[first : first + size]) for name, column in self.columns.items()}
 
     def pilot(self) -> Arrays:

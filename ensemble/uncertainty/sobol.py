@@ -10,10 +10,10 @@ the points as independent, which overstates the error of a Sobol sequence.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Array, Namespace
 from ensemble.evaluation.evaluator import Evaluator
 from ensemble.evaluation.failures import count_failures
 from ensemble.solve.runner import Tally
@@ -27,13 +27,13 @@ CONSTANT = {"float64": 1e-12, "float32": 1e-6}
 Indices = dict[str, np.ndarray]
 
 
-def tally_design(y: Any, groups: int, xp: Any = np) -> Tally:
+def tally_design(y: Array, groups: int, xp: Namespace = np) -> Tally:
     """The sums for centred outputs `y`, of shape (quantity, run of a point, base point)."""
     a, b, ab = y[:, :1], y[:, -1:], y[:, 1 : groups + 1]
     change = ab - a
     shared = xp.concatenate([xp.ones_like(a), (a + b) / 2, (a * a + b * b) / 2], axis=1)
 
-    def sums(u: Any, w: Any = None) -> Any:
+    def sums(u: Array, w: "Array | None" = None) -> Array:
         """For each index: u and w against 1 and the two moments, and then u², u w and w²."""
         moments = shared.swapaxes(1, 2)
         of_u, uu = u @ moments, xp.einsum("qgn,qgn->qg", u, u)[..., None]

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -65,11 +64,7 @@ class SobolStudy:
         from SALib.sample import sobol
 
         names, rows = self.factors.names, runs_per_point(self.factors, self.second_order)
-        problem: dict[str, Any] = {"num_vars": len(names), "names": list(names), "bounds": [[0, 1]] * len(names)}
-        if len(self.factors.groups) < len(names):
-            group_of = {name: group for group, members in self.factors.groups.items() for name in members}
-            problem["groups"] = [group_of[name] for name in names]
-        unit = sobol.sample(problem, self.n, calc_second_order=self.second_order, seed=self.seed)
+        unit = sobol.sample(self.factors.salib_problem, self.n, calc_second_order=self.second_order, seed=self.seed)
         if len(self.factors.groups) == 1 < len(names):  # SALib samples one group as none; its AB is B and its BA is A
             unit = unit.reshape(self.n, -1, len(names))[:, [0, -1, 0, -1] if self.second_order else [0, -1, -1]]
             unit = unit.reshape(-1, len(names))
@@ -81,13 +76,13 @@ class SobolStudy:
             runs = self.evaluator.in_chunks(draws, runner)
             failures = merge(failures, count_failures(draws, runs.status))
             parts.append(runs.columns()[:, ~runs.status.reshape(-1, rows).any(axis=1).repeat(rows)])
-            indices = self._analyse(problem, y := np.concatenate(parts, axis=1))
+            indices = self._analyse(y := np.concatenate(parts, axis=1))
             history.append(self._history(points, indices))
             if points == self.n or self._is_narrow(history[-1]) or (failures["failed"] and self.on_failure != "drop"):
                 return SobolOutcome(indices, points, y.shape[1] // rows, failures, np.array(history))
             done, points = points, 2 * points
 
-    def _analyse(self, problem: dict[str, Any], y: np.ndarray) -> Indices:
+    def _analyse(self, y: np.ndarray) -> Indices:
         from SALib.analyze import sobol
 
         size, rows = len(self.factors.groups), runs_per_point(self.factors, self.second_order)
@@ -102,7 +97,9 @@ class SobolStudy:
                 continue
             with warnings.catch_warnings(action="ignore"):
                 # SALib's analyser takes a seed of 0 for no seed at all.
-                found = sobol.analyze(problem, values, calc_second_order=self.second_order, seed=self.seed + 1)
+                found = sobol.analyze(
+                    self.factors.salib_problem, values, calc_second_order=self.second_order, seed=self.seed + 1
+                )
             for name, array in indices.items():
                 array[quantity] = found[name][pairs] if name.startswith("S2") else found[name]
         return indices

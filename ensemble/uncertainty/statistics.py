@@ -5,17 +5,22 @@ up in any order, and a quantile is interpolated between the two marks that enclo
 below the share of draws between those marks: that bound is computed, and is about 1 / MARKS.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
+from ensemble.arrays import Array, Namespace
 from ensemble.evaluation.evaluator import OK, Evaluator
-from ensemble.evaluation.failures import count_failures
-from ensemble.solve.runner import Tally
+from ensemble.evaluation.failures import check_failures, count_failures, should_stop
+from ensemble.model.dynamics import Arrays
+from ensemble.solve.runner import Runner, Tally
 from ensemble.uncertainty.sampling import Source
 
 MARKS = 1024
+# The leading draws are kept whole, and place the marks for the quantiles of all the rest.
+MOST_KEPT_DRAWS, MOST_KEPT_VALUES = 2**16, 2**23
 Z95 = 1.959963984540054
 
 Thresholds = tuple[tuple[int, float], ...]  # a quantity's row, and a value that it may pass
@@ -29,7 +34,7 @@ def marks_of(sample: np.ndarray) -> np.ndarray:
     return np.sort(sample, axis=1)[:, np.unique(np.round(levels * (count - 1)).astype(int))]
 
 
-def tally_sample(sample: Any, marks: np.ndarray, thresholds: Thresholds = (), xp: Any = np) -> Tally:
+def tally_sample(sample: Array, marks: np.ndarray, thresholds: Thresholds = (), xp: Namespace = np) -> Tally:
     """The statistics of a sample with one row for each quantity. Sums are taken about the middle mark."""
     if not sample.shape[1]:
         return {}
@@ -51,7 +56,7 @@ def tally_sample(sample: Any, marks: np.ndarray, thresholds: Thresholds = (), xp
     }
 
 
-def _ranks(ordered: Any, marks: np.ndarray, side: Any, xp: Any) -> Any:
+def _ranks(ordered: Array, marks: np.ndarray, side: Literal["left", "right"], xp: Namespace) -> "Array | list[Array]":
     if xp is np:
         return [row.searchsorted(at, side) for row, at in zip(ordered, marks, strict=True)]
     import jax
@@ -102,7 +107,7 @@ class Statistics:
         squares = np.maximum(self.tally["squares"] - self.tally["sum"] ** 2 / self.count, 0)
         return np.sqrt(squares / (self.count - 1 or np.nan))
 
-    def quantiles(self, levels: Any) -> tuple[np.ndarray, float]:
+    def quantiles(self, levels: Sequence[float]) -> tuple[np.ndarray, float]:
         """The quantiles, and the bound on their error as a share of the draws."""
         ranks = np.asarray(levels) * (self.count - 1)
         found, bound = [], 0.0
@@ -130,6 +135,37 @@ class Statistics:
         values = np.r_[tally["min_value"][row], self.marks[row].repeat(2), tally["max_value"][row]]
         ranks, first = np.unique(ranks, return_index=True)
         return ranks, values[first]
+
+
+@dataclass(frozen=True, eq=False)
+class EnsembleOutcome:
+    statistics: Statistics
+    quantiles: np.ndarray  # (quantity, level)
+    rank_error: float
+    draws: Arrays  # the leading ones
+    outputs: np.ndarray  # theirs; NaN where a run failed
+
+
+def run_ensemble(
+    evaluator: Evaluator,
+    source: Source,
+    thresholds: Thresholds,
+    levels: Sequence[float],
+    runner: Runner,
+    on_failure: str,
+) -> EnsembleOutcome:
+    draws = source.draws(0, min(MOST_KEPT_DRAWS, MOST_KEPT_VALUES // evaluator.width), np)
+    runs = evaluator.in_chunks(draws, runner)
+    tally, sample = count_failures(draws, runs.status), runs.columns()[:, runs.status == OK]
+    if not sample.size:
+        check_failures(evaluator, source.names, tally, on_failure)
+    marks, kept = marks_of(sample), np.where(runs.status == OK, runs.outputs, np.nan)
+    if len(runs.status) == source.count:
+        statistics = Statistics(tally | tally_sample(sample, marks, thresholds), marks)
+        return EnsembleOutcome(statistics, np.quantile(sample, levels, axis=1).T, 0.0, draws, kept)
+    chunks = EnsembleChunks(evaluator, source, marks, thresholds)
+    statistics = Statistics(runner.fold(chunks, chunks.count, lambda _, total: should_stop(total, on_failure)), marks)
+    return EnsembleOutcome(statistics, *statistics.quantiles(levels), draws, kept)
 
 
 def wilson_interval(successes: int, trials: int) -> tuple[float, float]:

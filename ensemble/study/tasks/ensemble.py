@@ -1,15 +1,16 @@
 """task=ensemble: the distribution of each output, and of quantities over time."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, unknown
-from ensemble.evaluation.evaluator import OK, Evaluator
-from ensemble.evaluation.failures import count_failures, should_stop
+from ensemble.evaluation.evaluator import Evaluator
 from ensemble.files import fields
 from ensemble.files.tables.table import read_columns
 from ensemble.model.expressions.parser import parse
@@ -21,50 +22,54 @@ from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.study.job import Job
 from ensemble.uncertainty.sampling import GivenDraws, RandomDraws, Source
-from ensemble.uncertainty.statistics import EnsembleChunks, Statistics, marks_of, tally_sample, wilson_interval
+from ensemble.uncertainty.statistics import Statistics, run_ensemble, wilson_interval
 
-# The leading draws are kept whole, and place the marks for the quantiles of all the rest.
-MOST_KEPT_DRAWS, MOST_KEPT_VALUES = 2**16, 2**23
 _LEVELS = [FAN_LEVELS.index(level) for level in (0.05, 0.5, 0.95)]
 
 
-def run(job: Job) -> None:
-    study, result, options = job.study, job.result, job.study.settings["ensemble"]
-    source, outputs = _source(job), list(study.outputs)
-    thresholds = _thresholds(options["thresholds"], outputs, study.scenario, source.names)
-    evaluator = job.evaluator(
-        source.pilot(), job.over_time(options["over_time"], "ensemble.over_time"), "ensemble.over_time"
-    )
+@dataclass(frozen=True)
+class Options:
+    source: Source
+    series: Mapping[str, Raw]
+    thresholds: list[tuple[str, float]]
 
-    draws = source.draws(0, min(MOST_KEPT_DRAWS, MOST_KEPT_VALUES // evaluator.width), np)
-    runs = evaluator.in_chunks(draws, job.runner)
-    tally, sample = count_failures(draws, runs.status), runs.columns()[:, runs.status == OK]
-    if not sample.size:
-        job.count_runs(evaluator, source.names, tally)
-    marks, indexed = marks_of(sample), tuple((outputs.index(name), value) for name, value in thresholds)
-    if whole := len(runs.status) == source.count:
-        tally |= tally_sample(sample, marks, indexed)
-    else:
-        chunks = EnsembleChunks(evaluator, source, marks, indexed)
-        tally = job.runner.fold(chunks, chunks.count, lambda _, total: should_stop(total, study.on_failure))
-    job.count_runs(evaluator, source.names, tally)
+    @classmethod
+    def read(cls, job: Job) -> "Options":
+        study, keys, source = job.study, job.study.settings["ensemble"], _source(job, job.study.settings["draws"])
+        thresholds = _thresholds(keys["thresholds"], list(study.outputs), study.scenario, source.names)
+        return cls(source, job.over_time(keys["over_time"], "ensemble.over_time"), thresholds)
 
-    statistics = Statistics(tally, marks)
-    quantiles, bound = (np.quantile(sample, FAN_LEVELS, axis=1).T, 0.0) if whole else statistics.quantiles(FAN_LEVELS)
-    result.summary |= {"quantile_rank_error": bound, "outputs": {}}
-    exactly = f", each within {bound:.2%} of the runs of its exact rank" if bound else ""
+
+class Summary(TypedDict):
+    quantile_rank_error: float
+    outputs: dict[str, dict[str, float]]
+    thresholds: NotRequired[list[dict[str, object]]]
+
+
+def run(job: Job) -> Summary:
+    study, result, options, outputs = job.study, job.result, Options.read(job), list(job.study.outputs)
+    evaluator = job.evaluator(options.source.pilot(), options.series, "ensemble.over_time")
+    indexed = tuple((outputs.index(name), value) for name, value in options.thresholds)
+    found = run_ensemble(evaluator, options.source, indexed, FAN_LEVELS, job.runner, study.on_failure)
+    statistics, summary = found.statistics, Summary(quantile_rank_error=found.rank_error, outputs={})
+    job.count_runs(evaluator, options.source.names, statistics.tally)
+
+    exactly = f", each within {found.rank_error:.2%} of the runs of its exact rank" if found.rank_error else ""
     result.methods.append(f"Statistics and quantiles are those of {statistics.count:,} runs{exactly}.")
-    kept = np.where(runs.status == OK, runs.outputs, np.nan)
-    result.arrays |= {name: (("draw",), row) for name, row in (*zip(outputs, kept, strict=True), *draws.items())}
-    result.coords["drawn"] = list(draws)
+    by_draw = *zip(outputs, found.outputs, strict=True), *found.draws.items()
+    result.arrays |= {name: (("draw",), row) for name, row in by_draw}
+    result.coords["drawn"] = list(found.draws)
     if outputs:
-        _report_outputs(job, statistics, quantiles, thresholds)
-    if evaluator.plan.series:
-        _report_fans(job, evaluator, statistics.mean[len(outputs) :], quantiles[len(outputs) :])
+        summary["outputs"] = _report_outputs(job, statistics, found.quantiles, options.thresholds)
+    if options.thresholds:
+        summary["thresholds"] = _report_chances(job, statistics, options.thresholds)
+    if options.series:
+        _report_fans(job, evaluator, statistics.mean[len(outputs) :], found.quantiles[len(outputs) :])
+    return summary
 
 
-def _source(job: Job) -> Source:
-    study, spec = job.study, job.study.settings["draws"]
+def _source(job: Job, spec: Raw) -> Source:
+    study = job.study
     if spec is None:
         factors = job.factors()
         job.result.methods.append(f"They were drawn at random, with seed {study.seed}.")
@@ -106,8 +111,8 @@ def _stored_draws(path: Path, known: Mapping[str, float]) -> dict[str, np.ndarra
     return {name: stored[name].to_numpy().astype(float).ravel() for name in names if "draw" in stored[name].dims}
 
 
-def _thresholds(spec: Any, outputs: list[str], scenario: Scenario, drawn: Collection[str]) -> list[tuple[str, float]]:
-    def level(text: Any, key: str) -> float:
+def _thresholds(spec: Raw, outputs: list[str], scenario: Scenario, drawn: Collection[str]) -> list[tuple[str, float]]:
+    def level(text: Raw, key: str) -> float:
         tree = parse(text, key, scenario.params)
         if moving := sorted(scenario.sources(names(tree)) & {*drawn}):
             raise InputError(f"{key}: depends on {listed(moving)}, which is drawn. Divide the output by it instead.")
@@ -120,15 +125,13 @@ def _thresholds(spec: Any, outputs: list[str], scenario: Scenario, drawn: Collec
 
 def _report_outputs(
     job: Job, statistics: Statistics, quantiles: np.ndarray, thresholds: list[tuple[str, float]]
-) -> None:
+) -> dict[str, dict[str, float]]:
     result, outputs, kinds = job.result, list(job.study.outputs), ("mean", "sd", "q05", "q50", "q95", "min", "max")
     tally = statistics.tally
     numbers = np.c_[statistics.mean, statistics.sd, quantiles[:, _LEVELS], tally["min_value"], tally["max_value"]][
         : len(outputs)
     ]
-    summary = result.summary["outputs"] = {
-        name: dict(zip(kinds, row, strict=True)) for name, row in zip(outputs, numbers, strict=True)
-    }
+    summary = {name: dict(zip(kinds, row, strict=True)) for name, row in zip(outputs, numbers, strict=True)}
     bins = {name: statistics.histogram(row) for row, name in enumerate(outputs)}
     result.coords |= {"output": outputs, "statistic": list(kinds)}
     result.arrays |= {
@@ -145,17 +148,20 @@ def _report_outputs(
         result.findings.append(
             f"{name} has the median {median} and the mean {mean}; 90% of the runs lie between {low} and {high}."
         )
-    chances = []
-    for (name, value), passed in zip(thresholds, tally["passed"].tolist(), strict=True):
+    return summary
+
+
+def _report_chances(job: Job, statistics: Statistics, thresholds: list[tuple[str, float]]) -> list[dict[str, object]]:
+    result, chances = job.result, []
+    for (name, value), passed in zip(thresholds, statistics.tally["passed"].tolist(), strict=True):
         share, (least, most) = passed / statistics.count, wilson_interval(passed, statistics.count)
         chances.append({"output": name, "above": value, "probability": share, "low": least, "high": most})
         result.findings.append(
             f"{name} passes {readable(value)} with probability {share:.4g} (95% interval {least:.4g} to {most:.4g})."
         )
-    if chances:
-        result.summary["thresholds"] = chances
-        title = "The probability of passing each threshold, with its 95% interval"
-        result.tables["thresholds"] = Table(title, list(chances[0]), [list(chance.values()) for chance in chances])
+    title = "The probability of passing each threshold, with its 95% interval"
+    result.tables["thresholds"] = Table(title, list(chances[0]), [list(chance.values()) for chance in chances])
+    return chances
 
 
 def _report_fans(job: Job, evaluator: Evaluator, means: np.ndarray, quantiles: np.ndarray) -> None:

@@ -1,8 +1,8 @@
 """task=prcc: the direction and strength of each uncertain value's monotone effect."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ensemble.report.plots import screening_plots
 from ensemble.report.plots.index_plots import largest
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job, refuse_if_too_large
+from ensemble.study.tasks.indices import ByOutput, tabulate
 from ensemble.uncertainty.prcc import SPARE_DRAWS, Correlations, latin_hypercube, partial_correlations, ranks
 from ensemble.uncertainty.sobol import CONSTANT
 
@@ -19,7 +20,11 @@ KINDS = ("coefficient", "p_value")
 _POOR_FIT = 0.6
 
 
-def run(job: Job) -> None:
+class Summary(TypedDict):
+    prcc: ByOutput
+
+
+def run(job: Job) -> Summary:
     study, result, factors = job.study, job.result, job.factors()
     names, fewest = list(factors.names), len(factors.names) + SPARE_DRAWS
     if study.n < fewest:
@@ -49,7 +54,7 @@ def run(job: Job) -> None:
         f"Partial rank correlation coefficients were computed on {kept.sum():,} draws from a Latin hypercube "
         f"(seed {study.seed}). The p-values are from two-sided t tests, not adjusted for multiple testing."
     )
-    _report(job, names, found)
+    summary = _report(job, names, found)
     priorities = np.array([np.abs(own.coefficient) + own.turns for own in found.values()])
     kept_draws = {name: row[kept] for name, row in draws.items()}
     result.charts["prcc_scatter"] = Chart(
@@ -57,20 +62,15 @@ def run(job: Job) -> None:
         "At most six outputs are shown.",
         partial(screening_plots.scatters, outputs=outputs, draws=kept_draws, priorities=priorities),
     )
+    return Summary(prcc=summary)
 
 
-def _report(job: Job, names: list[str], found: Mapping[str, Correlations]) -> None:
+def _report(job: Job, names: list[str], found: Mapping[str, Correlations]) -> ByOutput:
     result = job.result
     values = {kind: np.array([getattr(own, kind) for own in found.values()]) for kind in KINDS}
-    result.coords |= {"output": list(found), "param": names}
-    result.arrays |= {kind: (("output", "param"), values[kind]) for kind in KINDS}
-    result.summary["prcc"] = {}
-    rows: list[Sequence[Any]] = []
+    summary, rows = tabulate(result, list(found), names, values, np.abs(values["coefficient"]))
     for output, own in found.items():
-        result.summary["prcc"][output] = {kind: dict(zip(names, getattr(own, kind), strict=True)) for kind in KINDS}
-        order = largest(np.abs(own.coefficient), len(names))
-        rows += [(output, names[index], own.coefficient[index], own.p_value[index]) for index in order]
-        _judge(job, output, names, own, order)
+        _judge(job, output, names, own, largest(np.abs(own.coefficient)))
     result.tables["prcc"] = Table("Partial rank correlation coefficients", ["output", "parameter", *KINDS], rows)
     draw = partial(
         screening_plots.signed_bars,
@@ -81,6 +81,7 @@ def _report(job: Job, names: list[str], found: Mapping[str, Correlations]) -> No
         least=1,
     )
     result.charts["prcc"] = Chart("Partial rank correlation of each output with each uncertain value.", draw)
+    return summary
 
 
 def _judge(job: Job, output: str, names: list[str], own: Correlations, order: np.ndarray) -> None:

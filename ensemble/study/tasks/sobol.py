@@ -1,12 +1,13 @@
 """task=sobol: each uncertain value's share of each output's variance."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from ensemble.analysis.r0.reproduction import next_generation
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, RunError, listed
 from ensemble.evaluation.evaluator import Evaluator
 from ensemble.files import fields
@@ -14,7 +15,9 @@ from ensemble.model.expressions.tree import Name
 from ensemble.report.plots import index_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job
-from ensemble.study.tasks.r0 import report_r0
+from ensemble.study.study import Study
+from ensemble.study.tasks.indices import ByOutput, tabulate
+from ensemble.study.tasks.r0 import R0Summary, summarise_r0
 from ensemble.uncertainty.saltelli import BITS, runs_per_point
 from ensemble.uncertainty.sobol import Indices, widest_interval
 from ensemble.uncertainty.sobol_engines import SALIB_DEFAULT_UP_TO, SALIB_MAX_VALUES, SobolOutcome, SobolStudy
@@ -23,25 +26,47 @@ KINDS = ("S1", "S1_conf", "ST", "ST_conf")
 _TOO_WIDE = 0.1
 
 
-def run(job: Job) -> None:
-    study, result, options = job.study, job.result, job.study.settings["sobol"]
-    _check_size(study.n)
-    factors, series = job.factors(), job.over_time(options["over_time"], "sobol.over_time")
-    second_order = fields.flag(options["second_order"], "sobol.second_order")
-    tolerance = None if options["tolerance"] is None else fields.positive(options["tolerance"], "sobol.tolerance")
-    engine = _engine(
-        job, runs_per_point(factors, second_order), len(series) and len(series) * len(study.time.save_times())
-    )
+@dataclass(frozen=True)
+class Options:
+    series: Mapping[str, Raw]
+    second_order: bool
+    tolerance: float | None
+    engine: str
+
+    @classmethod
+    def read(cls, job: Job) -> "Options":
+        study, keys = job.study, job.study.settings["sobol"]
+        _check_size(study.n)
+        series = job.over_time(keys["over_time"], "sobol.over_time")
+        second_order = fields.flag(keys["second_order"], "sobol.second_order")
+        tolerance = None if keys["tolerance"] is None else fields.positive(keys["tolerance"], "sobol.tolerance")
+        over_time = len(series) and len(series) * len(study.time.save_times())
+        engine = _engine(study, keys["engine"], runs_per_point(study.factors, second_order), over_time)
+        return cls(series, second_order, tolerance, engine)
+
+
+class Summary(TypedDict):
+    engine: str
+    n: int  # the base points reached
+    sobol: ByOutput
+
+
+class SummaryWithR0(Summary, R0Summary):
+    """That of a study with R0 among its outputs."""
+
+
+def run(job: Job) -> Summary:
+    study, result, options, factors = job.study, job.result, Options.read(job), job.factors()
+    series, tolerance, engine = options.series, options.tolerance, options.engine
     evaluator = job.evaluator(factors.pilot(), series, "sobol.over_time")
 
-    design = SobolStudy(evaluator, factors, study.n, study.seed, second_order, tolerance, study.on_failure)
+    design = SobolStudy(evaluator, factors, study.n, study.seed, options.second_order, tolerance, study.on_failure)
     outcome = design.with_salib(job.runner) if engine == "salib" else design.streaming(job.runner)
     job.count_runs(evaluator, factors.names, outcome.failures)
     if outcome.kept < 2:
         raise RunError(
             "Nearly every base point has a failed run, so there are no indices. Narrow the ranges in `uncertain`."
         )
-    result.summary |= {"engine": engine, "n": outcome.points}
     result.methods.append(
         f"Sobol indices were estimated from {outcome.failures['runs']:,} runs: Saltelli's design on {outcome.points:,} "
         f"scrambled Sobol points (seed {study.seed}), with the estimators of Saltelli et al. (2010). The 95% intervals "
@@ -49,16 +74,17 @@ def run(job: Job) -> None:
     )
     outputs, groups = list(study.outputs), list(factors.groups)
     of_outputs = {kind: values[: len(outputs)] for kind, values in outcome.indices.items()}
-    result.coords["param"], result.summary["sobol"] = groups, {}
-    if outputs:
-        _report_outputs(job, outputs, groups, of_outputs)
+    result.coords["param"] = groups
+    by_output = _report_outputs(job, outputs, groups, of_outputs) if outputs else {}
     if series:
         _report_over_time(
             job, evaluator, groups, {kind: values[len(outputs) :] for kind, values in outcome.indices.items()}
         )
     if tolerance:
         _report_convergence(job, outcome, groups, tolerance)
-    _compare_with_elasticities(job, evaluator, of_outputs)
+    summary = Summary(engine=engine, n=outcome.points, sobol=by_output)
+    r0 = _compare_with_elasticities(job, evaluator, of_outputs)
+    return SummaryWithR0(**summary, **r0) if r0 else summary
 
 
 def _check_size(n: int) -> None:
@@ -70,9 +96,8 @@ def _check_size(n: int) -> None:
         )
 
 
-def _engine(job: Job, runs_each: int, values_over_time: int) -> str:
-    study = job.study
-    engine = fields.choice(study.settings["sobol"]["engine"], "sobol.engine", ("auto", "salib", "streaming"))
+def _engine(study: Study, wish: Raw, runs_each: int, values_over_time: int) -> str:
+    engine = fields.choice(wish, "sobol.engine", ("auto", "salib", "streaming"))
     held = study.n * max(runs_each * (len(study.factors.names) + len(study.outputs) + values_over_time), 500)
     if engine == "salib" and held > SALIB_MAX_VALUES:
         raise InputError(f"sobol.engine: SALib would need {8 * held / 2**30:,.1f} GB here. Use sobol.engine=streaming.")
@@ -83,25 +108,20 @@ def _engine(job: Job, runs_each: int, values_over_time: int) -> str:
     )
 
 
-def _report_outputs(job: Job, outputs: list[str], groups: list[str], indices: Indices) -> None:
-    result = job.result
-    result.coords["output"] = outputs
-    result.arrays |= {kind: (("output", "param"), indices[kind]) for kind in KINDS}
-    rows: list[Sequence[Any]] = []
+def _report_outputs(job: Job, outputs: list[str], groups: list[str], indices: Indices) -> ByOutput:
+    result, shown = job.result, {kind: indices[kind] for kind in KINDS}
+    summary, rows = tabulate(result, outputs, groups, shown, shown["ST"])
     for row, output in enumerate(outputs):
         own = {kind: indices[kind][row] for kind in KINDS}
-        result.summary["sobol"][output] = {kind: dict(zip(groups, own[kind], strict=True)) for kind in KINDS}
         order = index_plots.largest(own["ST"], len(groups))
-        rows += [(output, groups[index], *(own[kind][index] for kind in KINDS)) for index in order]
         _judge(job, output, [groups[index] for index in order], {kind: values[order] for kind, values in own.items()})
     title = "Sobol indices: first-order (S1) and total (ST), with the half-widths of their 95% intervals"
     result.tables["sobol"] = Table(title, ["output", "parameter", *KINDS], rows, decimals=4)
-    draw = partial(
-        index_plots.sobol_bars, outputs=outputs, names=groups, indices={kind: indices[kind] for kind in KINDS}
-    )
+    draw = partial(index_plots.sobol_bars, outputs=outputs, names=groups, indices=shown)
     result.charts["sobol"] = Chart("Sobol indices of each output, with 95% intervals.", draw)
     if "S2" in indices:
-        _report_pairs(job, outputs, groups, indices)
+        _report_pairs(job, outputs, groups, indices, summary)
+    return summary
 
 
 def _judge(job: Job, output: str, names: list[str], own: Indices) -> None:
@@ -129,14 +149,14 @@ def _square(values: np.ndarray, size: int) -> np.ndarray:
     return matrices
 
 
-def _report_pairs(job: Job, outputs: list[str], groups: list[str], indices: Indices) -> None:
+def _report_pairs(job: Job, outputs: list[str], groups: list[str], indices: Indices, summary: ByOutput) -> None:
     result, pairs = job.result, list(zip(*np.triu_indices(len(groups), 1), strict=True))
     result.coords["other_param"] = groups
     for kind in ("S2", "S2_conf"):
         result.arrays[kind] = ("output", "param", "other_param"), (matrices := _square(indices[kind], len(groups)))
         for output, matrix in zip(outputs, matrices, strict=True):
             by_name = {a: {b: matrix[j, k] for k, b in enumerate(groups) if k != j} for j, a in enumerate(groups)}
-            result.summary["sobol"][output][kind] = by_name
+            summary[output][kind] = by_name
     rows = [
         (output, *(groups[member] for member in pairs[pair]), indices["S2"][row, pair], indices["S2_conf"][row, pair])
         for row, output in enumerate(outputs)
@@ -189,20 +209,22 @@ def _report_convergence(job: Job, outcome: SobolOutcome, groups: list[str], tole
     result.charts["convergence"] = Chart("The intervals and the total indices as the base points doubled.", draw)
 
 
-def _compare_with_elasticities(job: Job, evaluator: Evaluator, indices: Indices) -> None:
+def _compare_with_elasticities(job: Job, evaluator: Evaluator, indices: Indices) -> R0Summary | None:
     """Where an output is R0 itself, its elasticities stand beside its indices."""
-    formulas, groups = list(evaluator.plan.formulas.values()), job.study.factors.groups
-    if Name("#r0()") not in formulas:
-        return
+    plan, groups = evaluator.plan, job.study.factors.groups
+    r0 = [Name(name) for name, form in plan.steady.items() if form.function == "r0"]
+    if not (rows := [row for row, formula in enumerate(plan.formulas.values()) if formula in r0]):
+        return None
     try:
-        found = report_r0(job, next_generation(job.study.scenario, job.backend))
+        found = summarise_r0(job)
     except InputError as reason:
         job.result.warn(f"R0 has no elasticities at the nominal values. {reason}")
-        return
+        return None
     # A group's elasticity is that of all its members rising together.
-    local = np.array([sum(found.get(name, np.nan) for name in members) for members in groups.values()])
-    own = {kind: indices[kind][formulas.index(Name("#r0()"))] for kind in KINDS}
+    local = np.array([sum(found["elasticities"].get(name, np.nan) for name in members) for members in groups.values()])
+    own = {kind: indices[kind][rows[0]] for kind in KINDS}
     draw = partial(index_plots.local_and_global, names=list(groups), local=local, indices=own)
     job.result.charts["r0_local_and_global"] = Chart(
         "R0's elasticities at the nominal values, beside its Sobol indices over the ranges.", draw
     )
+    return found
