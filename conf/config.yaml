@@ -32,6 +32,7 @@ figures: true
 out: null
 overwrite: false
 resume: false
+objective: null  # the number that a Hydra sweeper such as Optuna's minimises
 
 hydra:
   output_subdir: null  # the result folder's study.yaml takes the place of .hydra/

@@ -50,6 +50,11 @@ def equilibria(model: ModelSpec, **keys: Raw) -> Result:
     return _run("equilibria", model, keys)
 
 
+def formulas(model: ModelSpec, **keys: Raw) -> Result:
+    """R0, equilibria and stability conditions as formulas. The result's `expressions` holds them for SymPy."""
+    return _run("formulas", model, keys)
+
+
 def sweep(model: ModelSpec, **keys: Raw) -> Result:
     """The outputs over one or two parameters, which the key `sweep` names."""
     return _run("sweep", model, keys)
