@@ -7,6 +7,7 @@ from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.model import Model
+from ensemble.model.expressions.tree import names
 from ensemble.model.scenario import Scenario
 from ensemble.report.plots.style import FORMATS
 from ensemble.study import schema
@@ -118,13 +119,17 @@ def _amended(old: Raw, change: Raw) -> Raw:
 def _uncertain(scenario: Scenario, settings: Mapping[str, Raw], changes: Raw) -> tuple[dict[str, Raw], list[str]]:
     """The uncertain values in force, and warnings about what the study sets to no effect."""
     specs = _in_force("uncertain", scenario.model.uncertain, settings["uncertain"], changes)
-    chosen = {*(settings["uncertain"] or ()), *(changes or ())}
+    chosen, sources = (
+        {*(settings["uncertain"] or ()), *(changes or ())},
+        _sources_among(scenario, {*specs, *scenario.model.members}),
+    )
+    place = {name: index for index, name in enumerate(specs)}
     assigned = {
         name: key for key in ("params", "initial") for name, value in settings[key].items() if value is not None
     }
     warnings = []
     for name in list(specs):
-        inputs = [other for other in specs if other != name and other in scenario.sources([name])]
+        inputs = sorted((other for other in sources.get(name, ()) if other in specs), key=place.__getitem__)
         if inputs and name in assigned and name not in chosen:
             del specs[name]  # the study's formula outranks the model's default spread
         elif inputs:
@@ -136,10 +141,18 @@ def _uncertain(scenario: Scenario, settings: Mapping[str, Raw], changes: Raw) ->
                 f"{assigned[name]}.{name} has no effect on the draws, since uncertain.{name} gives its own range."
             )
     for name, members in scenario.model.members.items():
-        apart = [member for member in members if member not in specs and name not in scenario.sources([member])]
+        apart = [member for member in members if member not in specs and name not in sources[member]]
         if name in specs and apart:
             warnings.append(f"{listed(apart)} is set itself, so it does not follow the draws of {name}.")
     return specs, warnings
+
+
+def _sources_among(scenario: Scenario, wanted: set[str]) -> dict[str, set[str]]:
+    """For each value, the `wanted` ones that it is derived from, in one pass over the definitions."""
+    sources: dict[str, set[str]] = {}
+    for name, tree in scenario.definitions.items():
+        sources[name] = wanted.intersection(used := names(tree)).union(*(sources[other] for other in used))
+    return sources
 
 
 def _unused_draws(given: Mapping[str, Raw], task: str) -> list[str]:

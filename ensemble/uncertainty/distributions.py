@@ -77,8 +77,13 @@ def _normal_quantile(u: Array, xp: Namespace) -> Array:
     return (scipy.special if xp is np else jax.scipy.special).ndtri(u)
 
 
-def read_distribution(spec: Raw, key: str, nominal: Mapping[str, float], moving: Collection[str] = ()) -> Distribution:
-    """From `[low, high]` or named fields. A field may be an expression of `nominal` values that are not `moving`."""
+def read_distribution(
+    spec: Raw, key: str, nominal: Mapping[str, float], moving: Collection[str] = (), own: str = ""
+) -> Distribution:
+    """From `[low, high]` or named fields.
+
+    A field may be an expression of `nominal` values that are not `moving`, and of the distribution's `own` name.
+    """
     if isinstance(spec, list | tuple) and len(spec) == 2:
         spec = {"low": spec[0], "high": spec[1]}
     if not isinstance(spec, Mapping):
@@ -94,7 +99,7 @@ def read_distribution(spec: Raw, key: str, nominal: Mapping[str, float], moving:
     numbers = {}
     for name in (name for name in (*needed, *optional) if name in given):
         tree = parse(given[name], f"{key}.{name}", nominal)
-        if drawn := [used for used in names(tree) if used in moving]:
+        if drawn := [used for used in names(tree) if used in moving and used != own]:
             raise InputError(
                 f"{key}.{name}: {listed(drawn)} differs between draws, but a distribution is fixed. Draw a ratio from "
                 "`define` instead, and derive this value from it in `params`."

@@ -32,7 +32,8 @@ class Factors:
             raise InputError(f"uncertain: more than the limit of {MAX_FACTORS} values. Derive some from a shared one.")
         distributions, warnings, moving = {}, [], set(specs)
         for name, tree in scenario.definitions.items():
-            moving |= {name} if moving.intersection(names(tree)) else set()
+            if not moving.isdisjoint(names(tree)):
+                moving.add(name)
         groups: dict[str, tuple[str, ...]] = {}
         for name, spec in specs.items():
             key, group = f"uncertain.{name}", name
@@ -49,7 +50,7 @@ class Factors:
                     warnings.append(f"{name} is 0, so a spread leaves it fixed. Give {key} a range to vary it.")
                     continue
                 spec = sorted([centre * (1 - share), centre * (1 + share)])
-            distributions[name] = distribution = read_distribution(spec, key, scenario.nominal, moving - {name})
+            distributions[name] = distribution = read_distribution(spec, key, scenario.nominal, moving, name)
             groups[group] = (*groups.get(group, ()), name)
             if scenario.model.infected and scenario.nominal[name] >= 0 and _reaches_below_zero(distribution):
                 warnings.append(f"{key} reaches below 0. If it is a rate or a count, give it `low: 0`.")

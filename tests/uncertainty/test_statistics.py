@@ -2,6 +2,7 @@ import functools
 
 import numpy as np
 import pytest
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -101,3 +102,12 @@ def test_given_draws_say_what_they_leave_out(tmp_path):
     assert "gamma does not vary" in ensemble.ensemble("sir", draws=file, uncertain={"gamma": [0.1, 0.2]}).warnings[0]
     assert not ensemble.ensemble("sir", draws=file).warnings
     assert "does not use `draws`" in ensemble.simulate("sir", draws=file).warnings[0]
+
+
+def test_a_name_that_the_result_also_uses_is_kept_and_read_back(command):
+    words = ("model=sir", "task=ensemble", "n=20", "figures=false", "outputs.statistics=2*beta", "outputs.beta=3*beta")
+    first = command(*words)
+    stored = xarray.load_dataset(first.folder / "results.nc")
+    np.testing.assert_allclose([stored["statistics_"] / 2, stored["beta_"] / 3], [stored["beta"]] * 2)
+    assert stored["statistics"].dims == ("output", "statistic")
+    assert command(*words, f"draws={first.folder / 'results.nc'}").summary["outputs"] == first.summary["outputs"]

@@ -56,8 +56,8 @@ def run(job: Job) -> Summary:
 
     exactly = f", each within {found.rank_error:.2%} of the runs of its exact rank" if found.rank_error else ""
     result.methods.append(f"Statistics and quantiles are those of {statistics.count:,} runs{exactly}.")
-    by_draw = *zip(outputs, found.outputs, strict=True), *found.draws.items()
-    result.arrays |= {name: (("draw",), row) for name, row in by_draw}
+    result.keep(("draw",), found.draws)
+    result.keep(("draw",), dict(zip(outputs, found.outputs, strict=True)))
     result.coords["drawn"] = list(found.draws)
     if outputs:
         summary["outputs"] = _report_outputs(job, statistics, found.quantiles, options.thresholds)
@@ -107,8 +107,12 @@ def _stored_draws(path: Path, known: Mapping[str, float]) -> dict[str, np.ndarra
         raise InputError(
             f"draws: {path} varies {listed(lacking)}, which this study lacks. Use the same model and `define`."
         )
-    names = stored["drawn"].data.tolist() if "drawn" in stored else [name for name in known if name in stored]
-    return {name: stored[name].to_numpy().astype(float).ravel() for name in names if "draw" in stored[name].dims}
+    columns: dict[str, np.ndarray] = {}
+    for key, array in stored.data_vars.items():  # a drawn value comes before an output of the same name
+        if "draw" in array.dims:
+            columns.setdefault(array.attrs.get("long_name", key), array.to_numpy().astype(float).ravel())
+    wanted = stored["drawn"].data.tolist() if "drawn" in stored else known
+    return {name: columns[name] for name in wanted if name in columns}
 
 
 def _thresholds(spec: Raw, outputs: list[str], scenario: Scenario, drawn: Collection[str]) -> list[tuple[str, float]]:
