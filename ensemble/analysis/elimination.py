@@ -14,8 +14,13 @@ _BALANCING_SWEEPS = 8  # each about halves the exponent of a large entry
 
 
 def matrix_backend(dynamics: Dynamics, wish: Backend) -> Backend:
-    """The back end, in float64, for a program that works on the model's Jacobian."""
-    return Backend(wish.name if len(dynamics.states) <= LARGEST_IN_LANES else "xla")
+    """The back end, in float64, for a program that works on the model's Jacobian.
+
+    Most such calls are for a few points, one after another, so even `cuda` leaves those to the CPU.
+    """
+    if len(dynamics.states) > LARGEST_IN_LANES:
+        return wish.in_float64.preferring("xla")
+    return wish.in_float64.preferring("auto" if wish.name == "cuda" else wish.name)
 
 
 def invert(matrix: Any) -> tuple[Any, Any]:

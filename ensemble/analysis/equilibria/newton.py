@@ -64,7 +64,7 @@ class AtPoint(Loopless):
     def run(self, values: Arrays, points: np.ndarray, backend: Backend) -> np.ndarray:
         """The results over (result, draw) for `points` over (state, draw), always in float64."""
         inputs = values | dict(zip(self.coordinates, points, strict=True))
-        return np.asarray(matrix_backend(self.dynamics, backend).run(self, inputs, ONE_STEP)[0])
+        return np.array(matrix_backend(self.dynamics, backend).run(self, inputs, ONE_STEP)[0])
 
     def backend_used(self, values: Arrays, backend: Backend) -> str:
         return matrix_backend(self.dynamics, backend).used(self, dict.fromkeys(self.inputs, np.zeros(1)) | values)

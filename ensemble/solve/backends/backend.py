@@ -1,94 +1,237 @@
-"""Choosing a back end for a program, and keeping what it has compiled."""
+"""The table of back ends, and the one place that decides where, and in what precision, a program runs."""
 
 import contextlib
+import contextvars
+import dataclasses
 import functools
 import logging
 import threading
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble.arrays import Array, Namespace, Numeric
+from ensemble.errors import InputError, RunError
 from ensemble.model.dynamics import Arrays
 from ensemble.model.graph.tracing import UnsupportedError
+from ensemble.solve.backends import devices
+from ensemble.solve.backends.cuda import CudaLaunch
+from ensemble.solve.backends.devices import DeviceError, Gpus, OutOfMemoryError
+from ensemble.solve.backends.launches import CALLS_IN_LAUNCH, GpuKernel, Launch
 from ensemble.solve.backends.simd import SimdKernel
-from ensemble.solve.backends.xla import XlaKernel
+from ensemble.solve.backends.xla import XlaKernel, XlaLaunch
 from ensemble.solve.program import Grid, Kernel, Program
 
+FEWEST_ON_GPU = 4096  # draws in a call. Fewer leave most of a GPU idle, and do not repay the trip.
+
 log = logging.getLogger(__name__)
-_compiling = threading.Lock()
+_compiling = threading.RLock()
+_chunk = contextvars.ContextVar("chunk", default=0)
+_xp = contextvars.ContextVar[Namespace]("xp", default=np)
+T = TypeVar("T")
 
 
-def has_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+class OnCpu(NamedTuple):
+    name: str
+    build: Callable[[Program, tuple[str, ...], str], Kernel]
+
+
+class OnGpu(NamedTuple):
+    name: str
+    build: Callable[[Program, tuple[str, ...], str, jax.Device], Launch]
+
+
+# Best first. `build` raises UnsupportedError to pass a program on, and xla takes any.
+TABLE = (OnGpu("cuda", CudaLaunch), OnGpu("xla", XlaLaunch), OnCpu("simd", SimdKernel), OnCpu("xla", XlaKernel))
 
 
 @dataclass(frozen=True)
 class Backend:
-    """`name` is the wish: auto, simd or xla. A program that simd cannot compile runs on xla."""
+    """`name` is the wish: auto, or a name in the table. What that back end cannot compile runs on xla."""
 
     name: str = "auto"
     precision: str = "float64"
+    may_use_gpu: bool = True
+    # The steps of draws that each back end has run on a GPU, for this one and for those made from it.
+    gpu_work: Counter[str] = field(default_factory=Counter, compare=False, repr=False)
 
     @property
     def in_float64(self) -> "Backend":
-        return Backend(self.name)
+        return dataclasses.replace(self, precision="float64")
 
-    @functools.cached_property
-    def on_device(self) -> bool:
-        """Whether draws are transformed and reduced on an accelerator, and not by NumPy."""
-        return self.name != "simd" and has_accelerator()
+    def preferring(self, name: str) -> "Backend":
+        """Another wish, which uses no GPU if this one would not."""
+        return dataclasses.replace(self, name=name, may_use_gpu=self._wants_gpu)
 
     @property
-    def xp(self) -> Any:
-        return jnp if self.on_device else np
+    def on_device(self) -> bool:
+        """Whether large calls go to a GPU."""
+        return self._gpus is not None
+
+    @property
+    def device(self) -> str:
+        """`cpu`, `simulated`, or the GPU's name."""
+        return gpus.name if (gpus := self._gpus) else "cpu"
 
     @property
     def devices(self) -> int:
-        return jax.local_device_count() if self.name == "xla" or self.on_device else 1
+        return len(gpus.devices) if (gpus := self._gpus) else 1
+
+    def threads(self, cores: int) -> int:
+        """How many chunks to work on at once. For a GPU, one launch's are made ready while another's run."""
+        return max(cores, 2 * CALLS_IN_LAUNCH * self.devices) if self.on_device else cores
+
+    @property
+    def xp(self) -> Namespace:
+        """NumPy; but JAX inside `resident`, where arrays live on a GPU."""
+        return _xp.get()
+
+    @property
+    def used_on_gpu(self) -> str | None:
+        """The back end that has done the most on a GPU, unless the work ended on the CPU."""
+        return self.gpu_work.most_common(1)[0][0] if self.gpu_work and self.on_device else None
+
+    @property
+    def warnings(self) -> list[str]:
+        if self._wants_gpu and (fault := devices.fault()):
+            return [f"The CPU did the work in place of the GPU, because {fault}; `ensemble --check` tells more."]
+        return []
 
     @contextlib.contextmanager
     def placed(self, chunk: int) -> Iterator[None]:
-        """The context in which a chunk is worked on: the devices take turns."""
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(np.errstate(all="ignore"))  # failed draws are counted, not warned of
-            if self.devices > 1:
-                stack.enter_context(jax.default_device(jax.local_devices()[chunk % self.devices]))
-            if self.on_device:
-                stack.enter_context(jax.enable_x64(True))
+        """The context in which a chunk is worked on. The devices take turns to run its programs."""
+        cpus = devices.cpus()
+        # Failed draws are counted, not warned of.
+        with np.errstate(all="ignore"), jax.default_device(cpus[chunk % len(cpus)]), _set(_chunk, chunk):
             yield
 
-    def run(self, program: Program, values: Arrays, grid: Grid) -> tuple[Any, Any]:
-        """The kernel's results in float64. Each value is a scalar, or an array with one element for each draw."""
+    def resident(self, chunk: int, draws: int, work: Callable[[Namespace], T]) -> T:
+        """`work(xp)` for a chunk of so many draws, with its arrays kept on a GPU if its programs run there.
+
+        If the GPU fails, or has no room for the arrays, the work is done again with NumPy.
+        """
+        with self.placed(chunk):
+            if draws >= FEWEST_ON_GPU and (gpu := self._gpu):
+                try:
+                    with devices.as_device_errors(), jax.default_device(gpu), jax.enable_x64(True), _set(_xp, jnp):
+                        return work(jnp)
+                except OutOfMemoryError:
+                    log.info("The GPU has no room for the statistics of chunk %d, so the CPU takes them.", chunk)
+                except DeviceError as error:
+                    devices.give_up(error)
+            return work(np)
+
+    def run(self, program: Program, values: Arrays, grid: Grid) -> tuple[Array, Array]:
+        """The kernel's results in float64, as arrays of `xp`. A value is a scalar, or has an element for each draw."""
         drawn = [values[name] for name in program.inputs if _is_drawn(values[name])]
         fixed = np.array([values[name] for name in program.inputs if not _is_drawn(values[name])], float)
-        results, series = self._kernel(program, values)(drawn, fixed, grid, len(drawn[0]) if drawn else 1)
-        return self.xp.asarray(results, float), self.xp.asarray(series, float)
+        count = len(drawn[0]) if drawn else 1
+        name, kernel = self._choice(program, values)
+        try:
+            results, series = kernel(drawn, fixed, grid, count)
+        except DeviceError as error:
+            devices.give_up(error)
+            return self.run(program, values, grid)
+        if isinstance(kernel, GpuKernel):
+            self.gpu_work[name] += count * grid.steps
+        return self._float64(results), self._float64(series)
 
     def used(self, program: Program, values: Arrays) -> str:
-        """The back end that really runs the program."""
-        return "simd" if isinstance(self._kernel(program, values), SimdKernel) else "xla"
+        """The back end that really runs the program for these values."""
+        return self._choice(program, values)[0]
 
-    def _kernel(self, program: Program, values: Arrays) -> Kernel:
+    def _float64(self, array: Array) -> Array:
+        # NumPy's view of a JAX array is read-only.
+        return np.require(array, float, "W") if self.xp is np else jnp.asarray(array, float)
+
+    @property
+    def _wants_gpu(self) -> bool:
+        return self.may_use_gpu and any(isinstance(row, OnGpu) and self.name in ("auto", row.name) for row in TABLE)
+
+    @property
+    def _gpus(self) -> Gpus | None:
+        gpus = devices.gpus() if self._wants_gpu else None
+        if self.name == "cuda" and not (gpus and gpus.run_cuda):
+            raise _no_cuda()
+        return gpus
+
+    @property
+    def _gpu(self) -> jax.Device | None:
+        """The one whose turn it is."""
+        return gpus.devices[_chunk.get() % len(gpus.devices)] if (gpus := self._gpus) else None
+
+    def _choice(self, program: Program, values: Arrays) -> tuple[str, Kernel]:
         drawn = tuple(name for name in program.inputs if _is_drawn(values[name]))
-        with _compiling:
-            return compile_kernel(
-                program, drawn, self.name != "xla" and not self.on_device, self.precision, self.on_device
-            )
+        gpu, repaid = self._gpu, bool(drawn) and len(values[drawn[0]]) >= FEWEST_ON_GPU
+        rows = [
+            row
+            for row in TABLE
+            if self.name in ("auto", row.name) or row.name == "xla"
+            if isinstance(row, OnCpu) or (gpu and (repaid or self.name == row.name == "cuda"))
+        ]
+        try:
+            return _first_to_compile(rows, program, drawn, self.precision, gpu)
+        except DeviceError as error:
+            devices.give_up(error)
+            return self._choice(program, values)
 
 
-def _is_drawn(value: Any) -> bool:
-    return getattr(value, "ndim", 0) > 0
+def has_accelerator() -> bool:
+    return Backend().on_device
+
+
+def _first_to_compile(
+    rows: Sequence[OnCpu | OnGpu], program: Program, drawn: tuple[str, ...], precision: str, gpu: jax.Device | None
+) -> tuple[str, Kernel]:
+    with _compiling:
+        kernels = (
+            (row.name, compile_kernel(row, program, drawn, precision, gpu if isinstance(row, OnGpu) else None))
+            for row in rows
+        )
+        return next((name, kernel) for name, kernel in kernels if kernel)
 
 
 @functools.lru_cache(maxsize=128)
-def compile_kernel(program: Program, drawn: tuple[str, ...], try_simd: bool, precision: str, on_device: bool) -> Kernel:
-    if try_simd:
-        try:
-            return SimdKernel(program, drawn, precision)
-        except UnsupportedError as reason:
-            log.info("The model runs on xla, not simd, because %s.", reason)
-    return XlaKernel(program, drawn, precision, on_device)
+def compile_kernel(
+    row: OnCpu | OnGpu, program: Program, drawn: tuple[str, ...], precision: str, gpu: jax.Device | None
+) -> Kernel | None:
+    """None if this back end cannot run the program."""
+    try:
+        if isinstance(row, OnCpu):
+            return row.build(program, drawn, precision)
+        launch = row.build(program, drawn, precision, gpu)
+    except UnsupportedError as reason:
+        log.info("The model runs on xla, not %s, because %s.", row.name, reason)
+        return None
+    _, on_cpu = _first_to_compile([row for row in TABLE if isinstance(row, OnCpu)], program, drawn, precision, None)
+    return GpuKernel(launch, gpu, on_cpu, precision)
+
+
+def _no_cuda() -> Exception:
+    if fault := devices.fault():
+        return RunError(
+            f"backend=cuda: the GPU cannot be used, because {fault}. Use backend=simd to run on the CPU; "
+            "`ensemble --check` tells more."
+        )
+    return InputError(
+        "backend: cuda needs an NVIDIA GPU and the `cuda` extra. Use backend=auto; or, if there is such a GPU, run "
+        "pip install '.[cuda]' in the clone of epi-ensemble, and then `ensemble --check`."
+    )
+
+
+def _is_drawn(value: Numeric) -> bool:
+    return getattr(value, "ndim", 0) > 0
+
+
+@contextlib.contextmanager
+def _set(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

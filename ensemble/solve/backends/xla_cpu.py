@@ -1,13 +1,13 @@
 """Tuning XLA for a CPU. Left alone, it makes a kernel of each state's update and passes them between threads."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from ensemble.arrays import Tree
 from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.solve.codegen.lowering import lower
 from ensemble.solve.program import Program
@@ -15,8 +15,10 @@ from ensemble.solve.program import Program
 TILE = 128  # its arrays stay in a core's own cache
 DRAWS = 16 * TILE  # in one call, to spread what a call costs
 
+Batched = Callable[..., Sequence[jax.Array]]  # gives the results and the series of many draws
 
-def suits(program: Program, carry: Any) -> bool:
+
+def suits(program: Program, carry: Tree) -> bool:
     """Whether the program is scalar, and keeps to the primitives that are tested with this tuning.
 
     Others are not safe: with 512-bit vectors JAX 0.10 gets arctan wrong, and gives no error.
@@ -31,14 +33,16 @@ def suits(program: Program, carry: Any) -> bool:
     return True
 
 
-def tuned(function: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+def tuned(function: Batched, plain: Batched) -> Batched:
     """The batched `function`, with each tile's whole loop as one kernel; or `plain`, if XLA cannot compile that.
 
     Both take the number of rows that are not padding as their second argument.
     """
 
-    def by_tiles(rows: Any, live: Any, fixed: Any, edges: Any, bounds: Any) -> Any:
-        def tile(part: tuple[Any, Any]) -> Any:
+    def by_tiles(
+        rows: jax.Array, live: jax.Array, fixed: jax.Array, edges: jax.Array, bounds: jax.Array
+    ) -> list[jax.Array]:
+        def tile(part: tuple[jax.Array, jax.Array]) -> Sequence[jax.Array]:
             steps = jnp.where(part[1] < live, bounds, 0)
             with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
                 return jax.jit(function)(part[0], fixed, edges, steps)
@@ -47,9 +51,9 @@ def tuned(function: Callable[..., Any], plain: Callable[..., Any]) -> Callable[.
         tiles = jax.lax.map(tile, (rows.reshape(len(rows), -1, width).swapaxes(0, 1), jnp.arange(0, count, width)))
         return [jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], count) for part in tiles]
 
-    compiled: Callable[..., Any] = jax.jit(by_tiles, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    compiled: Batched = jax.jit(by_tiles, compiler_options={"xla_cpu_prefer_vector_width": 512})
 
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> Sequence[jax.Array]:
         nonlocal compiled
         try:
             return compiled(*args)

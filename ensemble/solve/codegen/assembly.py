@@ -11,7 +11,7 @@ import numpy as np
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem", "neg": "fneg"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"abs": "fabs", "min": "minimum", "max": "maximum", "mul_add": "fmuladd"} | {
-    op: op for op in ("sqrt", "floor", "rint", "fma")
+    op: op for op in ("sqrt", "floor", "rint", "fma", "copysign")
 }
 
 
@@ -22,6 +22,7 @@ class Assembly:
         self.dtype, self.lanes, self.bits = dtype, lanes, 8 * dtype.itemsize
         self.scalar = "double" if self.bits == 64 else "float"
         self.vector, self.mask, self.integers = (f"<{lanes} x {kind}>" for kind in (self.scalar, "i1", f"i{self.bits}"))
+        self.suffix = f"v{lanes}f{self.bits}"  # of an intrinsic's name
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self._numbers = itertools.count()
@@ -43,8 +44,10 @@ class Assembly:
         self.block = block
 
     def module(self, parameters: str) -> str:
-        header = f'define void @kernel({parameters}) nounwind "min-legal-vector-width"="512" {{'
-        return "\n".join([*sorted(self.declarations), header, *self.lines, "  ret void", "}"])
+        return "\n".join([*sorted(self.declarations), self.header(parameters), *self.lines, "  ret void", "}"])
+
+    def header(self, parameters: str) -> str:
+        return f'define void @kernel({parameters}) nounwind "min-legal-vector-width"="512" {{'
 
     @contextlib.contextmanager
     def loop(self, start: str | int, stop: str | int, step: int = 1) -> Iterator[str]:
@@ -61,10 +64,11 @@ class Assembly:
         self.enter(after)
 
     @contextlib.contextmanager
-    def only_if(self, condition: str) -> Iterator[None]:
-        """A branch that is seldom taken, and so is laid out away from the loop around it."""
+    def only_if(self, condition: str, seldom: bool = True) -> Iterator[None]:
+        """A branch. One that is seldom taken is laid out away from the loop around it."""
         then, after = self.fresh("then"), self.fresh("after")
-        self.do(f'br i1 {condition}, label %{then}, label %{after}, !prof !{{!"branch_weights", i32 1, i32 100}}')
+        weights = ', !prof !{!"branch_weights", i32 1, i32 100}' if seldom else ""
+        self.do(f"br i1 {condition}, label %{then}, label %{after}{weights}")
         self.enter(then)
         yield
         self.do(f"br label %{after}")
@@ -97,10 +101,16 @@ class Assembly:
         self.declarations.add(f"declare {returns} @{name}({', '.join([takes] * len(args))})")
         return self.let(f"call {returns} @{name}({', '.join(f'{takes} {arg}' for arg in args)})")
 
+    def in_every_lane(self, kind: str, literal: str | int) -> str:
+        return f"splat ({kind} {literal})"
+
+    def truth(self, value: bool) -> str:
+        return self.in_every_lane("i1", str(value).lower())
+
     def constant(self, value: float) -> str:
         with np.errstate(over="ignore"):
             rounded = float(self.dtype.type(value))
-        return f"splat ({self.scalar} 0x{struct.pack('>d', rounded).hex()})"
+        return self.in_every_lane(self.scalar, f"0x{struct.pack('>d', rounded).hex()}")
 
     def operation(self, op: str, args: Sequence[str]) -> str:
         operands = ", ".join(args)
@@ -109,11 +119,11 @@ class Assembly:
         if op in _COMPARISONS:
             return self.let(f"fcmp {_COMPARISONS[op]} {self.vector} {operands}")
         if op in _INTRINSICS:
-            return self.intrinsic(self.vector, f"llvm.{_INTRINSICS[op]}.v{self.lanes}f{self.bits}", self.vector, args)
+            return self.intrinsic(self.vector, f"llvm.{_INTRINSICS[op]}.{self.suffix}", self.vector, args)
         if op in ("and", "or"):
             return self.let(f"{op} {self.mask} {operands}")
         if op == "not":
-            return self.let(f"xor {self.mask} {operands}, splat (i1 true)")
+            return self.let(f"xor {self.mask} {operands}, {self.truth(True)}")
         if op == "select":
             return self.let(f"select {self.mask} {args[0]}, {self.vector} {args[1]}, {self.vector} {args[2]}")
         return self._on_bits(op, *args)
@@ -125,7 +135,8 @@ class Assembly:
         def through_integers(value: str, *steps: tuple[str, int]) -> str:
             value = self.let(f"bitcast {self.vector} {value} to {self.integers}")
             for instruction, operand in steps:
-                value = self.let(f"{instruction} {self.integers} {value}, splat (i{self.bits} {operand})")
+                operands = f"{value}, {self.in_every_lane(f'i{self.bits}', operand)}"
+                value = self.let(f"{instruction} {self.integers} {operands}")
             return self.let(f"bitcast {self.integers} {value} to {self.vector}")
 
         shift = self.constant(2.0**digits + bias)
@@ -137,3 +148,44 @@ class Assembly:
             )
         assert op == "mantissa", op
         return through_integers(x, ("and", (1 << digits) - 1), ("or", bias << digits))
+
+
+class OneLane(Assembly):
+    """The body of a CUDA kernel: a thread has one draw, so its values are plain numbers."""
+
+    def __init__(self, dtype: np.dtype, block_threads: int) -> None:
+        super().__init__(dtype, 1)
+        self.vector, self.mask, self.integers, self.suffix = self.scalar, "i1", f"i{self.bits}", f"f{self.bits}"
+        self.block_threads = block_threads
+
+    def header(self, parameters: str) -> str:
+        # Told that blocks are small, the assembler lets a thread have every register before it spills any.
+        bounds = f'"nvvm.maxntid"="{self.block_threads}" "nvvm.minctasm"="1"'
+        return f"define ptx_kernel void @kernel({parameters}) nounwind {bounds} {{"
+
+    def load(self, address: str) -> str:
+        return self.let(f"load {self.scalar}, ptr {address}")
+
+    def any_lane(self, mask: str) -> str:
+        return mask
+
+    def in_every_lane(self, kind: str, literal: str | int) -> str:
+        return str(literal)
+
+    def operation(self, op: str, args: Sequence[str]) -> str:
+        return self._remainder(*args) if op == "rem" else super().operation(op, args)
+
+    def _remainder(self, x: str, y: str) -> str:
+        """C's fmod, exact while x / y is a number with a units digit.
+
+        A GPU has no such instruction, and LLVM's substitute is a whole period out where the quotient rounds up.
+        """
+
+        def do(op: str, *args: str) -> str:
+            return self.operation(op, args)
+
+        size, period = do("abs", x), do("abs", y)
+        turns = do("floor", do("div", size, period))
+        rest, one_more = (do("fma", do("sub", self.constant(less), turns), period, size) for less in (0.0, 1.0))
+        rest = do("select", do("lt", rest, self.constant(0.0)), one_more, rest)
+        return do("select", do("lt", size, period), x, do("copysign", rest, x))

@@ -58,7 +58,7 @@ class Instructions:
 
     def _value(self, value: Scalar, known: Known) -> str:
         if isinstance(value, bool):
-            return f"splat (i1 {str(value).lower()})"
+            return self.code.truth(value)
         if value in known:
             return known[value]
         read = self.read(value)
