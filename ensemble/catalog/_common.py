@@ -1,7 +1,6 @@
 """Pieces that several built-in models share."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.model import Flow
 from ensemble.model.dynamics import Values
 
@@ -11,12 +10,12 @@ def spreads(share: float, *names: str) -> dict[str, dict[str, float]]:
     return {name: {"spread": share} for name in names}
 
 
-def deaths(rate: Any, y: Values, *states: str) -> dict[str, Flow]:
+def deaths(rate: Numeric, y: Values, *states: str) -> dict[str, Flow]:
     """The flows `death_S` and so on, at one rate a head."""
     return {f"death_{state}": Flow(state, None, rate * y[state]) for state in states}
 
 
-def ratio(part: Any, whole: Any) -> Any:
+def ratio(part: Numeric, whole: Numeric) -> Numeric:
     """`part / whole`, where an empty population gives 0 with a finite gradient: its part is empty too."""
     return part / (whole + (whole == 0))
 

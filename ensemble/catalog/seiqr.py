@@ -1,7 +1,6 @@
 """Quarantine of the exposed and the infectious, both of whom transmit."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import deaths, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -26,7 +25,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(E + I)", "infections": "total(infection)"},
     region=["S + E + I + Q + R <= A / mu"],
 )
-def seiqr(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def seiqr(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return {
         "birth": Flow(None, "S", p.A),
         "infection": Flow("S", "E", p.beta * y.S * (y.E + y.I)),

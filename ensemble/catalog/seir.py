@@ -1,7 +1,6 @@
 """SIR with a latent stage, births and deaths. `mu=0` closes the population."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import deaths, ratio, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -24,7 +23,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(I)", "attack_rate": "total(onset) / N"},
     region=["S + E + I + R <= N"],
 )
-def seir(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def seir(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return {
         "birth": Flow(None, "S", p.mu * p.N),
         "infection": Flow("S", "E", ratio(p.beta, p.N) * y.S * y.I),

@@ -1,7 +1,6 @@
 """SEIR with a vaccine that protects fully and for life."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import deaths, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -26,7 +25,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(I)", "attack_rate": "total(onset) / N"},
     region=["S + E + I + R <= N"],
 )
-def seir_vaccination(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def seir_vaccination(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return {
         "birth": Flow(None, "S", p.mu * p.N),
         "vaccination": Flow("S", "R", p.v * y.S),

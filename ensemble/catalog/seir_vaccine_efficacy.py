@@ -1,7 +1,6 @@
 """SEIR in shares of the population, with a vaccine whose efficacy depends on the stage of whoever gets it."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import deaths, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -42,7 +41,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(I)", "attack_rate": "total(onset)"},
     region=["S + E + I + R <= b0 / min(d0, min(d1, d2))"],
 )
-def seir_vaccine_efficacy(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def seir_vaccine_efficacy(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return {
         "birth": Flow(None, "S", p.b0),
         "infection": Flow("S", "E", p.beta * (1 - p.v * p.p_S) * y.S * y.I),

@@ -1,7 +1,6 @@
 """Treatment in one region, with people arriving and leaving. The infectious arrive but do not leave."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import deaths, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -27,7 +26,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(I)", "infections": "total(infection)"},
     region=["S + E + I + T + R <= Lambda / (d - sigma)"],  # not the disease-free total, since I does not leave
 )
-def seitr(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def seitr(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return {
         "birth": Flow(None, "S", p.Lambda),
         "infection": Flow("S", "E", p.beta * y.S * y.I),

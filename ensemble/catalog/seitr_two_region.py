@@ -1,7 +1,6 @@
 """Treatment in two regions joined by three routes. The infectious stay at home; some exposed fall ill on the way."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import by_place, deaths, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -43,7 +42,7 @@ from ensemble.model.dynamics import Values
     outputs={"infections_1": "total(infection1)", "infections_2": "total(infection2)"},
     region=["S1 + E1 + I1 + T1 + R1 + S2 + E2 + I2 + T2 + R2 <= 2 * Lambda / d"],
 )
-def seitr_two_region(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def seitr_two_region(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return _region("1", "2", y, p) | _region("2", "1", y, p)
 
 
@@ -66,10 +65,10 @@ def _region(i: str, j: str, y: Values, p: Values) -> dict[str, Flow]:
     }
 
 
-def _departure_rate(alpha: Any, movement: Any) -> Any:
+def _departure_rate(alpha: Numeric, movement: Numeric) -> Numeric:
     """(exp(alpha·movement) − 1) / alpha, continued by its series through alpha = 0."""
     import jax.numpy as jnp
 
     exponent = alpha * movement
-    tiny = abs(exponent) < 1e-8
+    tiny = jnp.abs(exponent) < 1e-8
     return movement * jnp.where(tiny, 1 + exponent / 2, jnp.expm1(exponent) / jnp.where(tiny, 1.0, exponent))

@@ -1,7 +1,6 @@
 """Two cities that screen travellers on exit and on entry, with infection in transit and no immunity."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import deaths, ratio, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -42,7 +41,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(I1 + I2)", "quarantine_days": "integral(Q1 + Q2)"},
     region=["S1 + I1 + Q1 + S2 + I2 + Q2 <= 2 * a / min(b, min(c, e))"],
 )
-def siqs_screening(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def siqs_screening(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return _city("1", "2", y, p) | _city("2", "1", y, p)
 
 

@@ -1,7 +1,6 @@
 """Susceptible, infectious, recovered, in a closed population."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import ratio, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -18,7 +17,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(I)", "attack_rate": "total(infection) / N"},
     region=["S + I + R <= N"],
 )
-def sir(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def sir(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return {
         "infection": Flow("S", "I", ratio(p.beta, p.N) * y.S * y.I),
         "recovery": Flow("I", "R", p.gamma * y.I),

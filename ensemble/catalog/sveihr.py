@@ -1,7 +1,6 @@
 """Vaccination that wanes and leaks, and hospital care."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import deaths, ratio, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -42,7 +41,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(I)", "attack_rate": "total(onset) / N"},
     region=["S + V + E + I + H + R <= N"],
 )
-def sveihr(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def sveihr(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     force = ratio(p.beta, p.N) * y.I
     return {
         "birth": Flow(None, "S", p.mu * p.N),

@@ -1,7 +1,6 @@
 """Vaccination that wanes and leaks, and treatment."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import deaths, ratio, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -40,7 +39,7 @@ from ensemble.model.dynamics import Values
     outputs={"peak": "max(I)", "attack_rate": "(total(infection) + total(breakthrough)) / N"},
     region=["S + V + I + R <= Delta * N / mu"],
 )
-def svir(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def svir(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     force = ratio(p.beta, p.N) * y.I
     return {
         "birth": Flow(None, "S", p.Delta * p.N),

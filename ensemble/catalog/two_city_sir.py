@@ -1,7 +1,6 @@
 """SIR in two cities whose people travel between them."""
 
-from typing import Any
-
+from ensemble.arrays import Numeric
 from ensemble.catalog._common import by_place, ratio, spreads
 from ensemble.model import Flow, define_model
 from ensemble.model.dynamics import Values
@@ -50,7 +49,7 @@ from ensemble.model.dynamics import Values
         " / min(min(mu11, min(mu12, mu13)), min(mu21, min(mu22, mu23)))"
     ],
 )
-def two_city_sir(t: Any, y: Values, p: Values) -> dict[str, Flow]:
+def two_city_sir(t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
     return _city("1", "2", y, p) | _city("2", "1", y, p)
 
 

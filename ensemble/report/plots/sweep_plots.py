@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.report.plots.style import BLUE, GREY, RED, label, panels
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
     from ensemble.analysis.equilibria.branches import Branch
 
-_STYLES: dict[str, dict[str, Any]] = {
+_STYLES: dict[str, dict[str, Raw]] = {
     "stable": {"color": BLUE, "linestyle": "-", "linewidth": 2},
     "unstable": {"color": RED, "linestyle": "--", "linewidth": 1.5},
     "marginal": {"color": GREY, "linestyle": "-.", "linewidth": 1.5},
@@ -71,7 +72,7 @@ def maps(figure: Figure, axes: Sequence[Axis], outputs: Mapping[str, np.ndarray]
         panel.set_facecolor("0.85")
         figure.colorbar(panel.pcolormesh(_edges(x), _edges(y), values.T, rasterized=True), ax=panel)
         if r0 is not None and np.nanmin(r0) < 1 < np.nanmax(r0):
-            style: dict[str, Any] = {"path_effects": [withStroke(linewidth=3.5, foreground="black")]}
+            style: dict[str, Raw] = {"path_effects": [withStroke(linewidth=3.5, foreground="black")]}
             panel.contour(x.values, y.values, r0.T, [1], colors="white", linewidths=1.5).set(**style)
             panel.plot([], [], color="white", linewidth=1.5, label="R0 = 1", **style)
     _legend(figure)

@@ -1,12 +1,15 @@
 """task=sweep: the outputs on a grid of one or two parameters."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from ensemble.analysis.equilibria import branches
+from ensemble.analysis.r0.threshold import thresholds
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, unknown
 from ensemble.evaluation.evaluator import OK, Evaluator
 from ensemble.evaluation.failures import count_failures
@@ -14,7 +17,7 @@ from ensemble.evaluation.plan import Plan
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expressions.parser import constant
-from ensemble.model.expressions.tree import Name
+from ensemble.model.expressions.tree import Name, call
 from ensemble.model.structure import structure
 from ensemble.report.plots import sweep_plots
 from ensemble.report.plots.sweep_plots import Axis
@@ -22,16 +25,49 @@ from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.solve.program import ONE_STEP
 from ensemble.study.job import Job, refuse_if_too_large
+from ensemble.study.study import Study
 from ensemble.uncertainty.sampling import GivenDraws
 
 MAX_POINTS = 2**22
 MOST_CSV_ROWS = 2**20 - 1  # all that a spreadsheet opens
 _DEFAULT_POINTS = 101
-_MOST_THRESHOLDS = 10
 
 
-def run(job: Job) -> None:
-    study, result, axes = job.study, job.result, _axes(job)
+@dataclass(frozen=True)
+class Options:
+    axes: list[Axis]
+    overridden: list[str]  # the keys that give a value to what is swept
+
+    @classmethod
+    def read(cls, study: Study) -> "Options":
+        given = fields.mapping(study.settings["sweep"], "sweep")
+        specs = {name: spec for name, spec in given.items() if spec is not None}
+        if not 1 <= len(specs) <= 2:
+            example = "'sweep.NAME={low: 0, high: 1, points: 101}'"
+            remedy = f"Remove one of {listed(specs)} with sweep.NAME=null." if specs else f"Add {example}."
+            raise InputError(f"sweep: takes one or two parameters, not {len(specs)}. {remedy}")
+        axes = [_axis(name, spec, study.scenario.nominal) for name, spec in specs.items()]
+        if (points := math.prod(len(axis.values) for axis in axes)) > MAX_POINTS:
+            raise InputError(f"sweep: {points:,} points are more than the limit of {MAX_POINTS:,}. Take fewer.")
+        keys = {name: "params" if name in study.scenario.params else "initial" for name in specs}
+        return cls(axes, [f"{key}.{name}" for name, key in keys.items() if study.settings[key].get(name) is not None])
+
+
+class Sweep(TypedDict, total=False):
+    axes: dict[str, dict[str, float]]
+    outputs: dict[str, dict[str, float]]
+    thresholds: list[float]
+    branches: list[dict[str, object]]
+
+
+class Summary(TypedDict):
+    sweep: Sweep
+
+
+def run(job: Job) -> Summary:
+    options = Options.read(job.study)
+    study, result, axes = job.study, job.result, options.axes
+    _warn_of_ranges(job, options)
     grid = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
     draws = {axis.name: column.ravel() for axis, column in zip(axes, grid, strict=True)}
     refuse_if_too_large(grid[0].size, 2 * len(study.outputs), "sweep: the outputs", "Take fewer points.")
@@ -47,7 +83,6 @@ def run(job: Job) -> None:
 
     names = tuple(draws)
     ranges = {name: {"low": values[0], "high": values[-1], "points": len(values)} for name, values, _ in axes}
-    result.summary["sweep"] = {"axes": ranges, "outputs": {}}
     result.coords |= {axis.name: axis.values for axis in axes}
     result.arrays |= {} if radius is None else {"R0": (names, radius)}
     result.arrays |= {name: (names, values) for name, values in outputs.items()}
@@ -55,44 +90,28 @@ def run(job: Job) -> None:
         f"{len(axis.values):,} values of {axis.name} from {axis.values[0]:g} to {axis.values[-1]:g}" for axis in axes
     )
     result.methods.append(f"The grid had {' by '.join(spans)}; all else was at its nominal value.")
-    thresholds = _thresholds(job, axes[0], radius) if len(axes) == 1 and radius is not None else []
-    if outputs:
-        _report_outputs(job, draws, outputs)
+    found = Sweep(axes=ranges)
+    if len(axes) == 1 and radius is not None:
+        found["thresholds"] = _report_thresholds(job, axes[0], radius)
+    found["outputs"] = _report_outputs(job, draws, outputs) if outputs else {}
     if len(axes) == 2:
-        caption = "Each output over the two parameters."
-        if radius is not None and np.nanmin(radius) < 1 < np.nanmax(radius):
-            caption += " The line is R0 = 1."
-        elif radius is not None:
-            result.findings.append("R0 does not cross 1 on this grid.")
-        if outputs:
-            result.charts["map"] = Chart(caption, partial(sweep_plots.maps, axes=axes, outputs=outputs, r0=radius))
-        return
+        _report_map(job, axes, outputs, radius)
+        return Summary(sweep=found)
     if outputs:
-        draw = partial(sweep_plots.curves, axis=axes[0], outputs=outputs, thresholds=thresholds)
+        draw = partial(sweep_plots.curves, axis=axes[0], outputs=outputs, thresholds=found.get("thresholds", []))
         result.charts["curves"] = Chart("Each output against the parameter.", draw)
-    _report_branches(job, axes[0], thresholds)
+    return Summary(sweep=found | _report_branches(job, axes[0], found.get("thresholds", [])))
 
 
-def _axes(job: Job) -> list[Axis]:
-    study = job.study
-    specs = {name: spec for name, spec in fields.mapping(study.settings["sweep"], "sweep").items() if spec is not None}
-    if not 1 <= len(specs) <= 2:
-        example = "'sweep.NAME={low: 0, high: 1, points: 101}'"
-        remedy = f"Remove one of {listed(specs)} with sweep.NAME=null." if specs else f"Add {example}."
-        raise InputError(f"sweep: takes one or two parameters, not {len(specs)}. {remedy}")
-    axes = [_axis(name, spec, study.scenario.nominal) for name, spec in specs.items()]
-    if (points := math.prod(len(axis.values) for axis in axes)) > MAX_POINTS:
-        raise InputError(f"sweep: {points:,} points are more than the limit of {MAX_POINTS:,}. Take fewer.")
-    for axis in axes:
-        key = "params" if axis.name in study.scenario.params else "initial"
-        if study.settings[key].get(axis.name) is not None:
-            job.result.warn(f"{key}.{axis.name} has no effect, since sweep.{axis.name} gives its own range.")
-        if study.model.infected and axis.values[0] < 0 <= study.scenario.nominal[axis.name]:
+def _warn_of_ranges(job: Job, options: Options) -> None:
+    for key in options.overridden:
+        job.result.warn(f"{key} has no effect, since sweep.{key.partition('.')[2]} gives its own range.")
+    for axis in options.axes:
+        if job.study.model.infected and axis.values[0] < 0 <= job.study.scenario.nominal[axis.name]:
             job.result.warn(f"sweep.{axis.name} reaches below 0. If it is a rate or a count, give it `low: 0`.")
-    return axes
 
 
-def _axis(name: str, content: Any, known: dict[str, float]) -> Axis:
+def _axis(name: str, content: Raw, known: dict[str, float]) -> Axis:
     key = f"sweep.{name}"
     if name not in known:
         raise unknown(key, "parameter or state", name, known)
@@ -116,7 +135,8 @@ def _outputs(job: Job, draws: Arrays) -> tuple[Arrays, np.ndarray | None]:
     job.count_runs(evaluator, tuple(draws), count_failures(draws, runs.status))
     runs.outputs[:, runs.status != OK] = np.nan
     outputs = dict(zip(evaluator.plan.formulas, runs.outputs, strict=True))
-    asked = (outputs[name] for name, formula in evaluator.plan.formulas.items() if formula == Name("#r0()"))
+    r0 = [Name(name) for name, form in evaluator.plan.steady.items() if form == call("r0")]
+    asked = (outputs[name] for name, formula in evaluator.plan.formulas.items() if formula in r0)
     return outputs, next(asked, None)
 
 
@@ -134,28 +154,14 @@ def _unasked_r0(job: Job, draws: Arrays) -> np.ndarray | None:
     if undefined.all():
         return None
     job.note_steady_values()
-    job.result.summary = {
-        "backend": evaluator.backend_used(GivenDraws(draws).pilot()),
-        "draws": radius.size,
-        "failed": 0,
-    } | job.result.summary
+    if "draws" not in job.effort:
+        job.effort |= {"backend": evaluator.backend_used(GivenDraws(draws).pilot()), "draws": radius.size, "failed": 0}
     return np.where(undefined, np.nan, radius)
 
 
-def _thresholds(job: Job, axis: Axis, radius: np.ndarray) -> list[float]:
-    """Where R0 crosses 1, to rounding error and not only to the grid."""
-    from scipy.optimize import brentq
-
-    evaluator, values = _r0_evaluator(job, (axis.name,)), axis.values
-    side = np.where(np.abs(radius - 1) < 1e-12, 0.0, np.sign(radius - 1))
-
-    def excess(value: float) -> float:
-        return float(np.nan_to_num(evaluator.on_host({axis.name: np.array([value])}).outputs[0, 0] - 1))
-
-    crossed = np.flatnonzero(side[:-1] * side[1:] < 0)[:_MOST_THRESHOLDS]
-    between = [brentq(excess, values[i], values[i + 1], xtol=1e-14 * (values[i + 1] - values[i])) for i in crossed]
-    found = sorted([*between, *values[side == 0]])[:_MOST_THRESHOLDS] if side.any() else []
-    job.result.summary["sweep"]["thresholds"] = found
+def _report_thresholds(job: Job, axis: Axis, radius: np.ndarray) -> list[float]:
+    evaluator = _r0_evaluator(job, (axis.name,))
+    found = thresholds(lambda at: evaluator.on_host({axis.name: np.array([at])}).outputs[0, 0], axis.values, radius)
     places = listed(f"{value:.6g}" for value in found)
     job.result.findings.append(
         f"R0 meets 1 at {axis.name} = {places}." if found else "R0 does not cross 1 in this range."
@@ -165,22 +171,32 @@ def _thresholds(job: Job, axis: Axis, radius: np.ndarray) -> list[float]:
     return found
 
 
-def _report_outputs(job: Job, draws: Arrays, outputs: Arrays) -> None:
+def _report_outputs(job: Job, draws: Arrays, outputs: Arrays) -> dict[str, dict[str, float]]:
     result, rows = job.result, []
     for name, values in outputs.items():
         ends = np.nanargmin(values), np.nanargmax(values)
         low, high = (values.flat[end] for end in ends)
         at_low, at_high = (listed(f"{axis} = {row[end]:.4g}" for axis, row in draws.items()) for end in ends)
-        result.summary["sweep"]["outputs"][name] = {"min": low, "max": high}
         rows.append((name, low, at_low, high, at_high))
         span = f"runs from {readable(low)}, at {at_low}, to {readable(high)}, at {at_high}"
         result.findings.append(f"{name} {span if low < high else f'is {readable(low)} throughout'}.")
     result.tables["outputs"] = Table("The range of each output", ["output", "min", "min at", "max", "max at"], rows)
     if values.size > MOST_CSV_ROWS:
         result.warn(f"sweep.csv is left out, since it would pass {MOST_CSV_ROWS:,} rows. results.nc has every point.")
-        return
-    every_point: Any = np.column_stack([*draws.values(), *(values.ravel() for values in outputs.values())])
-    result.tables["sweep"] = Table("Every point", [*draws, *outputs], every_point, main=False)
+    else:
+        every_point: Raw = np.column_stack([*draws.values(), *(values.ravel() for values in outputs.values())])
+        result.tables["sweep"] = Table("Every point", [*draws, *outputs], every_point, main=False)
+    return {name: {"min": low, "max": high} for name, low, _, high, _ in rows}
+
+
+def _report_map(job: Job, axes: list[Axis], outputs: Arrays, radius: np.ndarray | None) -> None:
+    caption = "Each output over the two parameters."
+    if radius is not None and np.nanmin(radius) < 1 < np.nanmax(radius):
+        caption += " The line is R0 = 1."
+    elif radius is not None:
+        job.result.findings.append("R0 does not cross 1 on this grid.")
+    if outputs:
+        job.result.charts["map"] = Chart(caption, partial(sweep_plots.maps, axes=axes, outputs=outputs, r0=radius))
 
 
 def _no_diagram(job: Job) -> str:
@@ -191,16 +207,16 @@ def _no_diagram(job: Job) -> str:
     return f"the model has more than {branches.MAX_STATES} states" * (len(dynamics.states) > branches.MAX_STATES)
 
 
-def _report_branches(job: Job, axis: Axis, thresholds: list[float]) -> None:
+def _report_branches(job: Job, axis: Axis, crossings: list[float]) -> Sweep:
     model, result = job.study.model, job.result
     if reason := _no_diagram(job):
         result.warn(f"There is no bifurcation diagram, since {reason}.")
-        return
+        return {}
     diagram = branches.bifurcation_diagram(job.study.scenario, axis.name, axis.values, job.backend)
     job.note_steady_values()
     result.warn(*diagram.warnings)
     if not diagram.branches:
-        return
+        return {}
     rows = [
         (number, value, point.kind, point.stability, *point.state.values())
         for number, branch in enumerate(diagram.branches, 1)
@@ -210,7 +226,6 @@ def _report_branches(job: Job, axis: Axis, thresholds: list[float]) -> None:
     result.tables["bifurcation"] = Table("Equilibria along the sweep", columns, rows, main=False)
     stretches = branches.stretches(diagram.branches)
     columns = ["branch", "kind", "stability", "from", "to"]
-    result.summary["sweep"]["branches"] = [dict(zip(columns, stretch, strict=True)) for stretch in stretches]
     result.tables["branches"] = Table(f"Branches of equilibria over {axis.name}", columns, stretches)
     result.charts["bifurcation"] = Chart(
         "The equilibria against the parameter.",
@@ -219,9 +234,10 @@ def _report_branches(job: Job, axis: Axis, thresholds: list[float]) -> None:
             axis=axis,
             branches=diagram.branches,
             infected=model.infected,
-            thresholds=thresholds,
+            thresholds=crossings,
         ),
     )
     result.methods.append(
         "At each value, equilibria were sought by Newton's method from many starts, and judged by their eigenvalues."
     )
+    return {"branches": [dict(zip(columns, stretch, strict=True)) for stretch in stretches]}
