@@ -1,8 +1,8 @@
 """Linear systems in plain arithmetic, so that the simd back end can solve one in each lane."""
 
 from collections.abc import Callable
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -23,7 +23,7 @@ def matrix_backend(dynamics: Dynamics, wish: Backend) -> Backend:
     return wish.in_float64.preferring("auto" if wish.name == "cuda" else wish.name)
 
 
-def invert(matrix: Any) -> tuple[Any, Any]:
+def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverse, held constant for autodiff, and the pivots of Gauss–Jordan elimination without row exchanges.
 
     That is stable for the matrices of compartment models, whose off-diagonal entries are not positive. Such a matrix
@@ -31,7 +31,7 @@ def invert(matrix: Any) -> tuple[Any, Any]:
     """
     size = len(matrix)
 
-    def eliminate(k: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def eliminate(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         both, pivots = state
         column = lax.dynamic_slice_in_dim(both, k, 1, axis=1)
         pivot = lax.dynamic_slice_in_dim(column, k, 1)
@@ -44,16 +44,16 @@ def invert(matrix: Any) -> tuple[Any, Any]:
     return both[:, size:], pivots
 
 
-def solve(inverse: Any, times: Callable[[Any], Any], right: Any) -> Any:
+def solve(inverse: jax.Array, times: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
     """x with `times(x) = right`. One round of refinement gives x its derivative without differentiating `inverse`."""
     guess = lax.stop_gradient(inverse @ right)
     return guess + inverse @ (right - times(guess))
 
 
-def balanced(matrix: Any) -> Any:
+def balanced(matrix: jax.Array) -> jax.Array:
     """The matrix in units that bring its large entries down towards 1, with the same eigenvalues (Osborne's method)."""
 
-    def rescale(_: Any, matrix: Any) -> Any:
+    def rescale(_: jax.Array, matrix: jax.Array) -> jax.Array:
         sizes = jnp.abs(matrix)
         units = jnp.sqrt(jnp.sqrt((1 + sizes.sum(axis=1)) / (1 + sizes.sum(axis=0))))
         return matrix * jnp.outer(1.0 / units, units)
@@ -61,14 +61,14 @@ def balanced(matrix: Any) -> Any:
     return lax.fori_loop(0, _BALANCING_SWEEPS, rescale, matrix)
 
 
-def solve_any(matrix: Any, right: Any) -> Any:
+def solve_any(matrix: jax.Array, right: jax.Array) -> jax.Array:
     """X with `matrix @ X = right`, for any regular matrix. Householder's reflections need no row exchanges."""
     size = len(matrix)
     if size > LARGEST_IN_LANES:
         return jnp.linalg.solve(matrix, right)
     index = jnp.arange(size)
 
-    def reflect(k: Any, both: Any) -> Any:
+    def reflect(k: jax.Array, both: jax.Array) -> jax.Array:
         column = jnp.where(index >= k, lax.dynamic_slice_in_dim(both, k, 1, axis=1)[:, 0], 0.0)
         length = jnp.sqrt(column @ column)
         normal = column + jnp.where(index == k, jnp.where(column < 0, -length, length), 0.0)
@@ -76,7 +76,7 @@ def solve_any(matrix: Any, right: Any) -> Any:
 
     both = lax.fori_loop(0, size - 1, reflect, jnp.concatenate([matrix, right], axis=1))
 
-    def substitute(turn: Any, solution: Any) -> Any:
+    def substitute(turn: jax.Array, solution: jax.Array) -> jax.Array:
         k = size - 1 - turn
         row = lax.dynamic_slice_in_dim(both, k, 1)
         found = (row[:, size:] - row[:, :size] @ solution) * (1.0 / lax.dynamic_slice_in_dim(row, k, 1, axis=1))

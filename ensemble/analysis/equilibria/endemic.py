@@ -2,8 +2,9 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ensemble.analysis.conservation import infected_mask
@@ -12,6 +13,7 @@ from ensemble.analysis.equilibria.stability import MARGIN, decays
 from ensemble.analysis.r0.disease_free import IMPORTS, SETTLED
 from ensemble.analysis.r0.reproduction import disease_free_states
 from ensemble.analysis.r0.susceptibles import transfers
+from ensemble.arrays import Tree
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.expressions.tree import Expression, names
 from ensemble.model.scenario import Scenario
@@ -115,7 +117,7 @@ class Measure(AtPoint):
     def inputs(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*super().inputs, *self.constants]))
 
-    def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
         constants = {name: value for name, value in values.items() if name not in self.dynamics.states}
         return [self.dynamics.measure(self.quantity, 0.0, self.dynamics.split(self.point(values)), constants)]
 

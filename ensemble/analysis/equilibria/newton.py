@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ensemble.analysis.conservation import (
     initial_state,
 )
 from ensemble.analysis.elimination import matrix_backend, solve_any
+from ensemble.arrays import Numeric, Tree
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.structure import structure
@@ -69,10 +70,10 @@ class AtPoint(Loopless):
     def backend_used(self, values: Arrays, backend: Backend) -> str:
         return matrix_backend(self.dynamics, backend).used(self, dict.fromkeys(self.inputs, np.zeros(1)) | values)
 
-    def point(self, values: Arrays) -> Any:
+    def point(self, values: Arrays) -> jax.Array:
         return jnp.stack([values[name] for name in self.coordinates])
 
-    def linearised(self, values: Arrays, x: Any) -> tuple[Any, Any]:
+    def linearised(self, values: Arrays, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The rates and their Jacobian."""
         field = functools.partial(self.dynamics.vector_field, 0.0, p=values)
         return field(x), jax.jacfwd(field)(self.dynamics.with_trace_of_infection(x))
@@ -82,7 +83,7 @@ class AtPoint(Loopless):
         parts = np.cos(2.4 * np.arange(len(self.dynamics.params)))
         return {name: values[name] * (1 + share * part) for name, part in zip(self.dynamics.params, parts, strict=True)}
 
-    def turnover(self, values: Arrays, x: Any, jacobian: Any) -> Any:
+    def turnover(self, values: Arrays, x: jax.Array, jacobian: jax.Array) -> jax.Array:
         """The size of the terms in each equation, and so of its rounding error.
 
         Where terms cancel in the Jacobian too, as at a double root, the curvature and the parameters still show them.
@@ -96,13 +97,13 @@ class AtPoint(Loopless):
         hidden = jnp.where(healthy_mask(self.dynamics) & (_own_pace(jacobian) <= nothing), least * jnp.abs(x), 0.0)
         return finite(slopes @ jnp.abs(x)) + finite(hidden) + finite(jnp.abs(bend)) / shift**2
 
-    def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
         raise NotImplementedError
 
 
 class _Iterate(NamedTuple):
-    x: Any
-    turns_left: Any
+    x: jax.Array
+    turns_left: jax.Array
     constraints: Constraints
 
 
@@ -120,7 +121,7 @@ class Newton(AtPoint):
     def start(self, values: Arrays) -> _Iterate:
         return _Iterate(self.point(values), jnp.array(float(_MAX_TURNS)), constraints(self.dynamics, values))
 
-    def advance(self, values: Arrays, iterate: _Iterate, t0: Any, t1: Any) -> tuple[_Iterate, Any]:
+    def advance(self, values: Arrays, iterate: _Iterate, t0: jax.Array, t1: jax.Array) -> tuple[_Iterate, jax.Array]:
         x, infected = iterate.x, jnp.asarray(infected_mask(self.dynamics), float)
         residual, matrix, turnover = self._system(values, iterate)
         # Rounding error would be blown up by a singular matrix into a long step along a line of equilibria.
@@ -143,7 +144,7 @@ class Newton(AtPoint):
         turns_left = jnp.where(going, iterate.turns_left - 1, 0.0)
         return _Iterate(jnp.where(moves, moved, x), turns_left, iterate.constraints), going
 
-    def finish(self, values: Arrays, iterate: _Iterate, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, iterate: _Iterate, t: jax.Array) -> list[jax.Array]:
         x, scale = iterate.x, values["#scale"]
         residual, matrix, turnover = self._system(values, iterate)
         population = self._population(values, x)
@@ -160,7 +161,7 @@ class Newton(AtPoint):
         moves, counts = self._moving(values, x, iterate.constraints.rows), counters(self.dynamics)
         return [x, (moves & counts).astype(float), (is_root & ~jnp.any(moves & ~counts)).astype(float)]
 
-    def _moving(self, values: Arrays, x: Any, rows: Any) -> Any:
+    def _moving(self, values: Arrays, x: jax.Array, rows: jax.Array) -> jax.Array:
         """Which states are not at rest by the model's own rates, those that a constraint replaced among them."""
         rates, jacobian = self.linearised(values, x)
         dropped = NEGLIGIBLE * self._population(values, x) * finite(_own_pace(jacobian))
@@ -168,7 +169,7 @@ class Newton(AtPoint):
         # A bound state inherits the error of the others in its total.
         return jnp.abs(rates) > noise + jnp.abs(rows) @ noise
 
-    def _system(self, values: Arrays, iterate: _Iterate) -> tuple[Any, Any, Any]:
+    def _system(self, values: Arrays, iterate: _Iterate) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The residual, its Jacobian and its terms' sizes, with each constraint in place of its state's equation."""
         x, (rows, bound), start = iterate.x, iterate.constraints, initial_state(self.dynamics, values)
         rates, jacobian = self.linearised(values, x)
@@ -178,7 +179,7 @@ class Newton(AtPoint):
             jnp.where(bound > 0, jnp.abs(rows) @ (jnp.abs(x) + jnp.abs(start)), self.turnover(values, x, jacobian)),
         )
 
-    def _population(self, values: Arrays, x: Any) -> Any:
+    def _population(self, values: Arrays, x: jax.Array) -> jax.Array:
         return jnp.maximum(jnp.abs(x).sum(), 1e-2 * values["#scale"])
 
 
@@ -190,7 +191,9 @@ class Roots(NamedTuple):
     found: np.ndarray
 
 
-def newton(dynamics: Dynamics, values: Arrays, starts: np.ndarray, manner: Any, scale: Any, backend: Backend) -> Roots:
+def newton(
+    dynamics: Dynamics, values: Arrays, starts: np.ndarray, manner: Numeric, scale: Numeric, backend: Backend
+) -> Roots:
     """Follow `starts`, over (state, draw). Roots with a negative compartment do not count as found."""
     count, size = starts.shape[1], len(starts)
     settings = {"#manner": np.broadcast_to(manner, count), "#scale": np.broadcast_to(scale, count)}
@@ -214,9 +217,9 @@ def selected(values: Arrays, draws: np.ndarray) -> Arrays:
     return {name: np.asarray(value)[draws] if np.ndim(value) else value for name, value in values.items()}
 
 
-def finite(value: Any) -> Any:
+def finite(value: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(value), value, 0.0)
 
 
-def _own_pace(jacobian: Any) -> Any:
+def _own_pace(jacobian: jax.Array) -> jax.Array:
     return jnp.abs(jacobian * np.eye(len(jacobian))).sum(axis=1)

@@ -1,14 +1,16 @@
 """Linear stability on the level set of the conserved totals: by eigenvalues for a few points, without them for many."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ensemble.analysis.conservation import constraints, healthy_mask, infected_mask
 from ensemble.analysis.elimination import balanced, solve_any
 from ensemble.analysis.equilibria.newton import AtPoint, finite
+from ensemble.arrays import Tree
 from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics
 from ensemble.solve.backends.backend import Backend
 
@@ -22,7 +24,7 @@ _MAX_SQUARINGS = 50  # enough to show growth or decay at a thousandth of MARGIN
 class Linearisation(AtPoint):
     """A program that gives the Jacobian on the level set, the constraints, each equation's turnover, and the pace."""
 
-    def on_level_set(self, values: Arrays) -> tuple[Any, ...]:
+    def on_level_set(self, values: Arrays) -> tuple[jax.Array, ...]:
         """Bound states have rows and columns of zeros. The pace is a fast rate, whatever the states' units.
 
         The Jacobian is NaN if it depends on the direction of approach, as S·I/(S + I) makes it at S = I = 0.
@@ -36,12 +38,12 @@ class Linearisation(AtPoint):
         reduced = jnp.where(bound[:, None] + bound > 0, 0.0, jacobian - jacobian @ rows)
         return jnp.where(jnp.any(jumps), jnp.nan, reduced), rows, bound, self.turnover(values, x, jacobian), pace
 
-    def _approaches(self, x: Any) -> list[Any]:
+    def _approaches(self, x: jax.Array) -> list[jax.Array]:
         """`x` twice, with different traces of people in the empty uninfected states of an epidemic model."""
         traces = TRACE_OF_INFECTION * np.random.default_rng(0).uniform(1, 2, (2, len(x))) * [[0.1], [10]]
         return [jnp.where((x == 0) & healthy_mask(self.dynamics), trace, x) for trace in traces]
 
-    def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
         return [part.ravel() for part in self.on_level_set(values)]
 
 
@@ -57,22 +59,22 @@ class Decay(Linearisation):
     def inputs(self) -> tuple[str, ...]:
         return (*super().inputs, "#infected margin", "#other margin")
 
-    def start(self, values: Arrays) -> tuple[Any, Any, Any]:
+    def start(self, values: Arrays) -> tuple[jax.Array, jax.Array, jax.Array]:
         reduced, _, bound, _, pace = self.on_level_set(values)
         margins = jnp.where(infected_mask(self.dynamics), values["#infected margin"], values["#other margin"])
-        identity = np.eye(len(bound))
+        identity = jnp.eye(len(bound))
         matrix = balanced(reduced * (1.0 / jnp.where(pace > 0, pace, 1.0)))
         matrix = matrix + identity * jnp.where(bound > 0, -1.0, margins)
         cayley = solve_any(2 * identity - matrix, 2 * identity + matrix)
         return cayley, jnp.array(float(_MAX_SQUARINGS)), jnp.where(jnp.isfinite(jnp.abs(reduced).sum()), 1.0, jnp.nan)
 
-    def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, Any]:
+    def advance(self, values: Arrays, carry: Tree, t0: jax.Array, t1: jax.Array) -> tuple[Tree, jax.Array]:
         power, turns_left, defined = carry
         norm = jnp.abs(power).sum()
         going = (norm >= 0.5) & (norm < 1e100) & (turns_left > 0)
         return (jnp.where(going, power @ power, power), turns_left - going, defined), going
 
-    def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
         power, _, defined = carry
         return [jnp.where(jnp.abs(power).sum() < 0.5, defined, defined - 1.0)]
 
