@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import os
-import weakref
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,8 +46,7 @@ class CudaLaunch:
         architecture = max((a for a in ARCHITECTURES if a <= self.driver.capability), default=ARCHITECTURES[0])
         image, self.finished, self.observed = compiled(program, drawn, precision, architecture)
         _keep(image, f"{type(program).__name__.lower()}-{precision}-sm_{architecture}")
-        module, self.kernel = self.driver.load(image)
-        weakref.finalize(self, self.driver.unload, module).atexit = False
+        self.kernel = self.driver.load(image)
         self.error: DeviceError | None = None
         callback = stand_in.DRIVER.as_on_gpu(self._launch, ordinal) if devices.simulated() else self._launch
 

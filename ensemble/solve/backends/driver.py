@@ -37,15 +37,10 @@ class Driver:
         )
         return 10 * major + minor
 
-    def load(self, image: bytes) -> tuple[Handle, Handle]:
-        """The module that the driver compiles from PTX, and its kernel."""
+    def load(self, image: bytes) -> Handle:
+        """The kernel that the driver compiles from PTX."""
         with self._current():
-            module = self._call("cuModuleLoadData", image)
-            return module, self._call("cuModuleGetFunction", module, b"kernel")
-
-    def unload(self, module: Handle) -> None:
-        with contextlib.suppress(DeviceError), self._current():
-            self._call("cuModuleUnload", module)
+            return self._call("cuModuleGetFunction", self._call("cuModuleLoadData", image), b"kernel")
 
     def launch(
         self, kernel: Handle, blocks: int, threads: int, stream: int, pointers: Sequence[int], sizes: Sequence[int]

@@ -1,4 +1,4 @@
-"""What every back end on a GPU needs: calls joined into launches that fit its memory, and a check of the first."""
+"""What every back end on a GPU needs: calls joined into launches that fit its memory, and a check on the CPU."""
 
 import logging
 import threading
@@ -57,7 +57,7 @@ class GpuKernel:
 
     def __init__(self, launch: Launch, device: jax.Device, on_cpu: Kernel, precision: str) -> None:
         self.launch, self.device, self.on_cpu, self.dtype = launch, device, on_cpu, np.dtype(precision)
-        self.most, self.trusted = MOST_DRAWS, False
+        self.most, self.checked = MOST_DRAWS, 0
         self.waiting: list[_Call] = []
         self.busy, self.changed = False, threading.Condition()
 
@@ -93,9 +93,9 @@ class GpuKernel:
         rows = xp.concatenate([call.rows for call in calls], axis=1)
         while not (answer := self._in_pieces(rows, first)):
             log.info("The GPU ran out of memory; now sending %d draws at once.", self.most)
-        if not self.trusted:
+        if rows.shape[1] > self.checked:  # some faults show only in a larger grid
             require_agreement(self.on_cpu, rows, first.fixed, first.grid, answer)
-            self.trusted = True
+            self.checked = rows.shape[1]
         start = 0
         for call in calls:
             span = slice(start, start := start + call.rows.shape[1])

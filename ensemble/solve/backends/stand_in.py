@@ -179,11 +179,6 @@ class StandIn:
         return handle
 
     @_entry()
-    def cuModuleUnload(self, hmod: int) -> None:
-        self._module(hmod)
-        del self.modules[hmod]
-
-    @_entry()
     def cuLaunchKernel(
         self,
         f: int,
