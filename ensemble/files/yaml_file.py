@@ -18,6 +18,10 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?(0|[1-9](_?[0-9]){0,30})")
 _DECIMAL = re.compile(r"[-+]?(?!0[0-9])([0-9](_?[0-9])*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
+_BRACKETED_FORMULA = re.compile(
+    r"""^([^#:\n]+: +)(\[[^\]:#"\\\n]+\] *[^\s,:#"\\\]}][^:#"\\\n]*?)(?= +#|\s*$)""", re.MULTILINE
+)
+
 
 def read_yaml(path: Path) -> dict[str, Raw]:
     """The mapping that a study or model file holds."""
@@ -31,7 +35,7 @@ def read_yaml(path: Path) -> dict[str, Raw]:
 def parse_yaml(text: str, origin: str) -> Raw:
     """Plain dicts, lists, numbers and text. `origin` names the source in messages."""
     try:
-        return _Builder(yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)), origin).document()
+        return _built(text, origin)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         tabbed = "\t" in "".join(text.splitlines()[line : line + 1])
@@ -41,6 +45,16 @@ def parse_yaml(text: str, origin: str) -> Raw:
         raise InputError(f"{origin}, line {line + 1}: not valid YAML ({error.problem}). {remedy}") from None
     except yaml.YAMLError:
         raise InputError(f"{origin}: holds control characters. Save it as plain UTF-8 text.") from None
+
+
+def _built(text: str, origin: str) -> Raw:
+    def build(text: str) -> Raw:
+        return _Builder(yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)), origin).document()
+
+    try:
+        return build(text)
+    except yaml.MarkedYAMLError:  # YAML takes the formula `[a + b] * c` for a list, and fails at what follows it
+        return build(_BRACKETED_FORMULA.sub(r'\1"\2"', text))
 
 
 def dump_yaml(content: Raw) -> str:

@@ -1,6 +1,7 @@
 """A model written as flows or equations, in a file or inline in a study."""
 
-from collections.abc import Collection, Mapping
+import functools
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 
 from ensemble.arrays import Numeric, Raw
@@ -8,9 +9,11 @@ from ensemble.errors import InputError
 from ensemble.files import fields
 from ensemble.model.dynamics import Flow, Values
 from ensemble.model.expressions.definitions import in_order, needed
+from ensemble.model.expressions.doubts import doubts_in
 from ensemble.model.expressions.parser import check_name, parse
 from ensemble.model.expressions.tree import Expression, evaluate, names
 from ensemble.model.model import Model
+from ensemble.model.paper_keys import by_state, without_argument
 
 KEYS = (
     *("name", "source", "meanings", "params", "states", "infected", "let", "flows", "equations", "new_infections"),
@@ -43,44 +46,50 @@ class Formulas:
 
 def model_from_mapping(content: Mapping[str, Raw], name: str = "model") -> Model:
     spec = fields.mapping(content, "model", KEYS, required=["states"])
-    params, states, let = (fields.mapping(spec.get(key), key) for key in ("params", "states", "let"))
+    params = fields.mapping(spec.get("params"), "params")
+    states, let = without_argument(spec["states"], "states", "0"), without_argument(spec.get("let"), "let", "t")
     if bool(spec.get("flows")) == bool(spec.get("equations")):
         raise InputError("model: give either `flows` or `equations`, and not both.")
-    known = dict.fromkeys(["t", *params, *states, *let])
-    ordered = tuple(in_order({name: parse(text, f"let.{name}", known) for name, text in let.items()}, "let").items())
+    known = dict.fromkeys(check_name(name, "model") for name in ["t", *params, *states, *let])
+    read = functools.partial(parse, known=known, constants=params)
+    definitions = {name: read(text, f"let.{name}") for name, text in let.items()}
+    ordered = tuple(in_order(definitions, "let").items())
+    texts = {key: by_state(spec.get(key) or None, key, states) for key in ("equations", "new_infections")}
 
-    def by_state(key: str) -> Formulas:
-        texts = fields.mapping(spec[key], key, states)
-        return Formulas(tuple((state, parse(text, f"{key}.{state}", known)) for state, text in texts.items()), ordered)
+    def formulas(key: str) -> Formulas:
+        return Formulas(tuple((state, read(text, f"{key}.{state}")) for state, text in texts[key].items()), ordered)
 
     flows = fields.mapping(spec.get("flows"), "flows")
-    terms = tuple((label, _flow(label, flow, states, known)) for label, flow in flows.items())
+    terms = tuple((label, _flow(label, flow, states, read)) for label, flow in flows.items())
+    written = {"params": params, "states": states, "let": let, "flows": flows, **texts, "outputs": spec.get("outputs")}
     return Model(
-        Formulas(terms, ordered) if flows else by_state("equations"),
+        Formulas(terms, ordered) if flows else formulas("equations"),
         str(spec.get("name") or name),
         params,
         states,
         fields.sequence(spec.get("infected"), "infected"),
-        by_state("new_infections") if spec.get("new_infections") else None,
-        let,
+        formulas("new_infections") if spec.get("new_infections") else None,
+        definitions,
         time=fields.mapping(spec.get("time"), "time"),
         uncertain=fields.mapping(spec.get("uncertain"), "uncertain"),
         outputs=fields.mapping(spec.get("outputs"), "outputs"),
         region=fields.sequence(spec.get("region"), "region"),
         source=str(spec.get("source") or ""),
         meanings=fields.mapping(spec.get("meanings"), "meanings", [*params, *states]),
+        notes=tuple(doubts_in(written, {**known, **flows})),
     )
 
 
 def with_new_infections(model: Model, content: Raw) -> Model:
     """The model, with a study's own formulas for the rate of new infections into each state."""
     known = dict.fromkeys(["t", *model.params, *model.states, *model.let])
-    texts = fields.mapping(content, "new_infections", model.infected or model.states)
-    terms = tuple((state, parse(text, f"new_infections.{state}", known)) for state, text in texts.items())
+    texts = by_state(content, "new_infections", model.infected or model.states)
+    read = functools.partial(parse, known=known, constants=model.params)
+    terms = tuple((state, read(text, f"new_infections.{state}")) for state, text in texts.items())
     return replace(model, new_infections=Formulas(terms, model.dynamics.let))
 
 
-def _flow(name: str, content: Raw, states: Collection[str], known: Collection[str]) -> Flow:
+def _flow(name: str, content: Raw, states: Collection[str], read: Callable[[Raw, str], Expression]) -> Flow:
     key = f"flows.{check_name(name, 'flows')}"
     spec = fields.mapping(content, key, ("from", "to", "rate", "new_infection"), required=["rate"])
     source, target = (
@@ -90,4 +99,4 @@ def _flow(name: str, content: Raw, states: Collection[str], known: Collection[st
     if source == target:
         raise InputError(f"{key}: a flow needs a `from`, a `to`, or two different states for them.")
     marked = None if spec.get("new_infection") is None else fields.flag(spec["new_infection"], f"{key}.new_infection")
-    return Flow(source, target, parse(spec["rate"], f"{key}.rate", known), marked)
+    return Flow(source, target, read(spec["rate"], f"{key}.rate"), marked)

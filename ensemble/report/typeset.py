@@ -2,26 +2,22 @@
 
 import itertools
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
+from ensemble.model.expressions.logic import is_condition
+from ensemble.model.expressions.spelling import GREEK
 from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number
 from ensemble.report.markup import Markup, joined, tag
 
 _SIGNS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
-_COMPARISON, _SUM, _QUOTIENT, _PRODUCT, _POWER, _ATOM = range(6)
-_LETTERS = [chr(code) for code in (*range(ord("α"), ord("ω") + 1), *map(ord, "ΓΔΘΛΞΠΣΦΨΩ"))]
-_GREEK = {
-    (str.lower if letter.islower() else str.title)(unicodedata.name(letter).split()[-1].replace("MD", "MBD")): letter
-    for letter in _LETTERS
-}
+_CHOICE, _OR, _AND, _COMPARISON, _SUM, _QUOTIENT, _PRODUCT, _POWER, _ATOM = range(9)
 
 
 def split_name(name: str) -> tuple[str, str]:
     """A letter and its subscript: `beta1` is (β, 1), and `S1_out` (S, 1,out). A word is left as it is."""
     found = re.fullmatch(r"([^\W\d_]+)(\d*)((?:_[^\W_]+)*)", name)
-    if not found or len(letter := _GREEK.get(found[1], found[1])) > 1:
+    if not found or len(letter := GREEK.get(found[1], found[1])) > 1:
         return name, ""
     return letter, ",".join(filter(None, [found[2], *found[3].split("_")]))
 
@@ -40,7 +36,7 @@ class Typesetter:
         return tag("var", letter, tag("sub", subscript) if subscript else "")
 
     def __call__(self, tree: Expression) -> Markup:
-        return tag("span", self._within(tree, _COMPARISON), class_="math")
+        return tag("span", self._within(tree, _CHOICE), class_="math")
 
     def _within(self, tree: Expression, context: int) -> Markup:
         text, level = self._set(tree)
@@ -59,6 +55,9 @@ class Typesetter:
                 return joined(["10" if digits == "1" else f"{digits}×10", power]), _QUOTIENT
             case Number() | Call("+" | "neg"):
                 return self._sum(tree), _SUM
+            case Call("*" | "max" as function, tests) if is_condition(tree):
+                word, level = (" and ", _AND) if function == "*" else (" or ", _OR)
+                return joined((self._within(test, level) for test in tests), word), level
             case Call("*" | "/"):
                 above, below = _fraction(tree)
                 if not below:
@@ -70,12 +69,12 @@ class Typesetter:
             case Call("**", (base, exponent)):
                 return joined([self._within(base, _ATOM), tag("sup", self._within(exponent, _SUM))]), _POWER
             case Call("where", (test, then, otherwise)):
-                words = [self._within(then, _SUM), " if ", self._within(test, _COMPARISON), ", else "]
-                return joined([*words, self._within(otherwise, _COMPARISON)]), _COMPARISON
+                words = [self._within(then, _SUM), " if ", self._within(test, _OR), ", else "]
+                return joined([*words, self._within(otherwise, _CHOICE)]), _CHOICE
             case Call(sign, sides) if sign in COMPARISONS:
                 return joined((self._within(side, _SUM) for side in sides), f" {_SIGNS.get(sign, sign)} "), _COMPARISON
         assert isinstance(tree, Call)
-        return joined([tree.function, "(", joined((self._within(a, _COMPARISON) for a in tree.args), ", "), ")"]), _ATOM
+        return joined([tree.function, "(", joined((self._within(a, _CHOICE) for a in tree.args), ", "), ")"]), _ATOM
 
     def _product(self, factors: list[Expression]) -> Markup:
         """Letters stand side by side. Words, and a number after the first place, need a dot."""

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from ensemble import catalog
@@ -11,13 +11,18 @@ from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened, unknown
 from ensemble.files import fields
 from ensemble.files.yaml_file import read_yaml
-from ensemble.model import Model
+from ensemble.model import Flow, Model
+from ensemble.model.expressions.doubts import doubts_in, read_tokens, texts_in, unused_twins
+from ensemble.model.expressions.tree import names
 from ensemble.model.from_python import model_from_python
-from ensemble.model.from_yaml import model_from_mapping, with_new_infections
+from ensemble.model.from_yaml import Formulas, model_from_mapping, with_new_infections
 from ensemble.model.sbml.reactions import with_infections_marked
 from ensemble.model.strata.study import Usage
 
 ModelSpec = Model | str | os.PathLike[str] | Mapping[str, Raw]
+
+_WORDS = (r"\w+", r"[^\W\d]\w*", r"[^\W\d⁰¹²³⁴-⁹][^\W⁰¹²³⁴-⁹]*")  # `2N²` may hold `N²` or `N`
+_EXPRESSIONS = ("params", "initial", "define", "new_infections", "interventions", "outputs")
 
 
 def load_model(model: ModelSpec) -> Model:
@@ -59,11 +64,33 @@ def study_model(settings: Mapping[str, Raw]) -> Model:
         model = with_new_infections(model, settings["new_infections"])
     elif settings["infected"] is not None:
         model = with_infections_marked(model)
+    if doubts := list(_doubts_of_names(settings, model)):
+        model = dataclasses.replace(model, notes=(*model.notes, *doubts))
     if settings["strata"] is not None:
         from ensemble.model.strata.stratify import stratify
 
         model = stratify(model, settings["strata"], _usage(settings, model))
     return model
+
+
+def _doubts_of_names(settings: Mapping[str, Raw], model: Model) -> Iterator[str]:
+    """What is doubtful in the study's own expressions, and parameters that only a second spelling leaves unused."""
+    known = dict.fromkeys(
+        ["t", *model.params, *model.states, *model.let, *fields.mapping(settings["define"], "define")]
+    )
+    if isinstance(function := model.function, Formulas):
+        known |= dict.fromkeys(name for name, _ in function.terms)
+    sections = {key: settings.get(key) for key in _EXPRESSIONS}
+    yield from doubts_in(sections, known | dict.fromkeys(fields.mapping(settings["outputs"], "outputs")))
+    if type(function) is not Formulas:  # a Python function's names are checked as it runs, and SBML's by its exporter
+        return
+    trees = [term.rate if isinstance(term, Flow) else term for _, term in (*function.terms, *function.let)]
+    used = {name for tree in trees for name in names(tree)}
+    for _, text in texts_in([sections, settings["amend"], model.params, model.states, model.outputs, model.region], ""):
+        used |= {token.text for token in read_tokens(text, known)}
+    yield from unused_twins(
+        [name for name in model.params if name not in used], sorted(used & {*model.params, *model.let})
+    )
 
 
 def _usage(settings: Mapping[str, Raw], model: Model) -> Usage:
@@ -94,4 +121,4 @@ def _words(value: Raw) -> set[str]:
         value = [*value, *value.values()]
     if isinstance(value, list | tuple):
         return set().union(*map(_words, value))
-    return set(re.findall(r"\w+", value)) if isinstance(value, str) else set()
+    return {word for pattern in _WORDS for word in re.findall(pattern, value)} if isinstance(value, str) else set()

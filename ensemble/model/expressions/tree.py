@@ -37,7 +37,8 @@ class Lookup(Protocol):
 
 
 COMPARISONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal", "==": "equal", "!=": "not_equal"}
-FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"), 1) | {"min": 2, "max": 2, "where": 3}
+FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "floor", "ceil"), 1)
+FUNCTIONS |= {"min": 2, "max": 2, "mod": 2, "where": 3}
 _ARRAY_NAMES = {"/": "divide", "neg": "negative", "**": "power", "min": "minimum", "max": "maximum"}
 _PRECEDENCE = dict.fromkeys(COMPARISONS, 0) | {"+": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
 

@@ -77,7 +77,9 @@ class _Grouping:
         self.model, self.strata, self.usage, self.groups = model, strata, usage, tuple(strata.sizes)
         self.plain = Scenario.of(model)
         self.people = sum(strata.sizes.values())
-        self.definitions = usage.definitions(self.plain.definitions, self.population)
+        values = [*self.plain.definitions, *usage.define]
+        self.known = {*values, TOTAL_SIZE, TRAVEL, *(flat for name in (*values, SIZE) for flat in self.flat(name))}
+        self.definitions = usage.definitions(self.plain.definitions, self.population, self.known)
         wanted = set(usage.mentioned) - {*model.params, *model.states, *model.let}
         self.varying = self._varying(wanted)
         # Only those in use, since each is one more input of every run and one more row of every table.
@@ -243,7 +245,7 @@ class _Grouping:
                 "infectiousness, not susceptibility. If that is meant, list it in strata.infectiousness. "
                 "If not, make it a factor of the whole rate."
             )
-        yield from self.usage.doubts(self.definitions, self.varying)
+        yield from self.usage.doubts(self.definitions, self.varying, self.known)
         yield from self._doubts_of_sizes()
 
     def _doubts_of_sizes(self) -> Iterator[str]:

@@ -21,32 +21,35 @@ class Usage:
     values: Mapping[str, Raw] = field(default_factory=dict)  # `params` and `initial`
     scenarios: Mapping[str, Mapping[str, Raw]] = field(default_factory=dict)  # the values of each
 
-    def definitions(self, own: Mapping[str, Expression], population: str | None) -> dict[str, Expression]:
+    def definitions(
+        self, own: Mapping[str, Expression], population: str | None, known: Collection[str]
+    ) -> dict[str, Expression]:
         """The model's `own` definitions with the study's formulas, which so hold in each group too.
 
         A number in place of a formula sets only the common value: the formula still gives the groups' ratios.
         """
         base = {**dict.fromkeys(self.define, Number(0.0)), **own}
-        parsed = self._parsed({**self.define, **self.values})
+        parsed = _parsed({**self.define, **self.values}, known)
         given = {name: tree for name, tree in parsed.items() if name in base and name != population}
         try:
             return in_order(base | {name: tree for name, tree in given.items() if names(tree)}, "params")
         except InputError:  # the study turns a formula round: `beta: 0.3, gamma: beta / 3` for `beta: 3 * gamma`
             return in_order(base | given, "params")
 
-    def doubts(self, plain: Collection[str], varying: Collection[str]) -> Iterator[str]:
+    def doubts(self, plain: Collection[str], varying: Collection[str], known: Collection[str]) -> Iterator[str]:
         """All scenarios share one model, so their formulas cannot be written again for each group."""
         for scenario, values in self.scenarios.items():
-            for name, tree in self._parsed(values).items():
+            for name, tree in _parsed(values, known).items():
                 if name in plain and (used := [other for other in names(tree) if other in varying]):
                     yield (
                         f"In scenarios.{scenario}, the formula for {name} takes the common value of {listed(used)}, "
                         f"not each group's. Move it to the study's own keys, or set {name} for each group."
                     )
 
-    def _parsed(self, texts: Mapping[str, Raw]) -> dict[str, Expression]:
-        trees, known = {}, {*self.mentioned} - {"pi"} | self.define.keys()
-        for name, text in texts.items():
-            with contextlib.suppress(InputError):
-                trees[name] = parse(text, name, known)
-        return trees
+
+def _parsed(texts: Mapping[str, Raw], known: Collection[str]) -> dict[str, Expression]:
+    trees = {}
+    for name, text in texts.items():
+        with contextlib.suppress(InputError):
+            trees[name] = parse(text, name, known)
+    return trees

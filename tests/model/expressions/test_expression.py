@@ -51,8 +51,8 @@ def test_a_model_may_define_pi():
     ("text", "message"),
     [
         ("lamda", "Did you mean `lambda`"),
-        ("ln(a)", "unknown function"),
-        ("2a", "operator"),
+        ("erf(a)", "unknown function"),
+        ("a 2", "operator"),
         ("0,5", "point"),
         ("(a", "brackets"),
         ("a +", "ends too soon"),
