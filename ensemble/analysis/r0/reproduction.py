@@ -190,9 +190,10 @@ def next_generation(scenario: Scenario, backend: Backend) -> NextGeneration:
         raise InputError(
             f"params: new infections in {states} are negative, so R0 has no meaning. Check the rates' signs."
         )
+    matrix[matrix < _TRACE_ALONE**2] = 0.0  # the trace's share, and rounding error below 0
     radius = float(np.abs(np.linalg.eigvals(matrix)).max())
     if radius < _TRACE_ALONE:
-        radius, matrix = 0.0, np.where(np.abs(matrix) < _TRACE_ALONE, 0.0, matrix)
+        radius, matrix = 0.0, np.where(matrix < _TRACE_ALONE, 0.0, matrix)
     projector = _projector(matrix, radius)
     weights = np.abs(matrix @ projector).sum(axis=1)
     return NextGeneration(radius, state, matrix, weights / (weights.sum() or np.nan), projector)
@@ -224,6 +225,8 @@ def relative_changes(
     scenario: Scenario, generation: NextGeneration, backend: Backend, steps: Mapping[str, float]
 ) -> dict[str, float]:
     """(∂R0/∂p)(step/R0) for each parameter or initial value in `steps`."""
+    if not steps:
+        return {}
     backend, names = matrix_backend(scenario.dynamics, backend), list(steps)
     settling, program = Settling(scenario.dynamics, bool(scenario.disease_free), True), Generation(scenario.dynamics)
     weights = generation.projector.T[program.rows].ravel() / np.trace(generation.projector) / (generation.R0 or np.nan)

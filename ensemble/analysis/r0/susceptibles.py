@@ -2,9 +2,9 @@
 
 import functools
 
-import jax
 import numpy as np
 
+from ensemble.analysis.r0.slopes import Slopes, slopes_at
 from ensemble.arrays import Namespace
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.scenario import Scenario
@@ -31,12 +31,10 @@ def unmatched_infections(scenario: Scenario) -> list[str]:
     if dynamics.infections is None:
         return []
     infected = np.isin(dynamics.states, dynamics.infected)
-    whole, new = (
-        np.array(pair) for pair in zip(*(_slopes(dynamics, scenario.nominal, seed) for seed in (0, 1)), strict=True)
-    )
-    rest = (whole - new)[..., infected]
-    moves = np.abs(rest[0] - rest[1]).sum(axis=1) > 1e-3 * np.abs(new[0][:, infected]).sum(axis=1)
-    return [state for state, doubtful in zip(dynamics.states, moves & new[0].any(axis=1), strict=True) if doubtful]
+    first, second = (_slopes(dynamics, scenario.nominal, seed) for seed in (0, 1))
+    change = np.abs(first.transitions - second.transitions)[:, infected].sum(axis=1)
+    moves = change > 1e-3 * np.abs(first.new[:, infected]).sum(axis=1)
+    return [state for state, doubtful in zip(dynamics.states, moves & first.new.any(axis=1), strict=True) if doubtful]
 
 
 @functools.lru_cache(maxsize=64)
@@ -64,7 +62,7 @@ def transfers(dynamics: Dynamics) -> list[tuple[str, str]]:
         flows = structure(dynamics).flows.values()
         return [(flow.source, flow.target) for flow in flows if flow.source and flow.target]
     infected = np.isin(dynamics.states, dynamics.infected)
-    whole, new = _slopes(dynamics, _ordinary(dynamics))
+    whole, new, _ = _slopes(dynamics, _ordinary(dynamics))
     depleted = ~infected & (whole[:, infected] < -1e-4 * np.abs(new).max()).any(axis=1)
     return _pairs(dynamics, ((new > 0) & depleted) | ((whole - new > 0) & infected & infected[:, None]))
 
@@ -79,10 +77,10 @@ def _shedding(scenario: Scenario) -> list[tuple[str, str]]:
     One state passes people to another only if it loses at least what that gains, and through a parameter they share.
     """
     dynamics, ordinary = scenario.dynamics, _ordinary(scenario.dynamics)
-    moved, usual = (np.subtract(*_slopes(dynamics, values)) for values in (ordinary, scenario.nominal))
+    moved, usual = (_slopes(dynamics, values).transitions for values in (ordinary, scenario.nominal))
     has_parameter = shares_one = np.zeros_like(moved, bool)
     for name, value in ordinary.items():
-        change = np.subtract(*_slopes(dynamics, ordinary | {name: 2 * value})) - moved
+        change = _slopes(dynamics, ordinary | {name: 2 * value}).transitions - moved
         has_parameter = has_parameter | (rises := change > 1e-4 * np.abs(moved))
         shares_one = shares_one | (rises & (change.diagonal() < 1e-4 * moved.diagonal()))
     passes = (usual <= -1.001 * usual.diagonal()) & (shares_one | ~has_parameter)
@@ -98,18 +96,7 @@ def _ordinary(dynamics: Dynamics) -> Arrays:
     return dict(zip(dynamics.params, np.random.default_rng(0).uniform(0.2, 0.4, len(dynamics.params)), strict=True))
 
 
-def _slopes(dynamics: Dynamics, values: Arrays, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The Jacobians of the equations and of the new infections, at an ordinary point with little infection."""
+def _slopes(dynamics: Dynamics, values: Arrays, seed: int = 0) -> Slopes:
+    """At an ordinary point with little infection."""
     sizes = np.where(np.isin(dynamics.states, dynamics.infected), 1e-7, 1)
-    x = np.random.default_rng(seed).uniform(0.1, 1, len(sizes)) * sizes
-    with jax.enable_x64(True):
-        whole, new = _compiled_slopes(dynamics)(x, {name: float(values[name]) for name in dynamics.params})
-    return np.asarray(whole), np.asarray(new)
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled_slopes(dynamics: Dynamics) -> jax.stages.Wrapped:
-    def rates(x: jax.Array, p: Arrays) -> tuple[jax.Array, jax.Array]:
-        return dynamics.vector_field(0.0, x, p), dynamics.join(dynamics.new_infections(0.0, dynamics.split(x), p))
-
-    return jax.jit(jax.jacfwd(rates))
+    return slopes_at(dynamics, np.random.default_rng(seed).uniform(0.1, 1, len(sizes)) * sizes, values)

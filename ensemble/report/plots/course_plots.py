@@ -70,7 +70,9 @@ def legend(figure: Figure, styles: dict[str, Look]) -> None:
     columns = int(np.clip(width // (0.7 + 0.085 * widest), 1, len(texts)))
     rows = -(-len(texts) // columns) * max(text.count("\n") + 1 for text in texts)
     figure.set_size_inches(width, height + 0.22 * rows)
-    handles = [Line2D([], [], **style) for style in styles.values()]
+    handles = [Line2D([], []) for _ in styles]
+    for handle, style in zip(handles, styles.values(), strict=True):
+        handle.update(dict(style))
     figure.legend(handles, texts, loc="outside lower center", ncols=columns)
 
 

@@ -6,14 +6,18 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from ensemble.analysis.attraction.centre import shown
 from ensemble.analysis.conservation import written_total
 from ensemble.analysis.equilibria.newton import Newton
 from ensemble.analysis.equilibria.routh import MAX_DEGREE, RouthTable, floats, polynomial, routh_table
 from ensemble.analysis.equilibria.search import Equilibrium, find_equilibria
+from ensemble.analysis.equilibria.sliding import sliding_equilibria
 from ensemble.analysis.r0.reproduction import next_generation
 from ensemble.errors import InputError, listed
+from ensemble.model.expressions.tree import show
 from ensemble.report.plots import equilibrium_plots
 from ensemble.report.result import Chart, Result, Table
+from ensemble.study import checks
 from ensemble.study.job import Job
 
 _MOST_SHOWN = 6  # with more equilibria, what is wide or long goes to the CSV files only
@@ -35,6 +39,7 @@ class Entry(TypedDict):
 class Summary(TypedDict):
     starts: int
     equilibria: list[Entry]
+    on_switches: list[dict[str, object]]  # each one's `condition`, `state` and `share`
     R0: NotRequired[float]
 
 
@@ -53,7 +58,7 @@ def run(job: Job) -> Summary:
         result.warn(f"Routh tables are made up to degree {MAX_DEGREE}. The verdicts rest on the eigenvalues.")
     entries = [_entry(name, point, tables.get(name)) for name, point in points.items()]
     job.effort["backend"] = Newton(scenario.dynamics).backend_used(scenario.nominal, job.backend)
-    summary = Summary(starts=found.starts, equilibria=entries)
+    summary = Summary(starts=found.starts, equilibria=entries, on_switches=_report_switches(job))
     result.methods.append(
         f"Equilibria were sought by Newton's method from {found.starts:,} starts, which does not prove that none was "
         "missed. Stability was judged by the eigenvalues of the Jacobian, computed by automatic differentiation."
@@ -91,6 +96,24 @@ def _entry(name: str, point: Equilibrium, table: RouthTable | None) -> Entry:
     }
 
 
+def _report_switches(job: Job) -> list[dict[str, object]]:
+    points, unsearched = sliding_equilibria(job.study.scenario, job.backend)
+    for condition, state, share in points:
+        job.result.warn(
+            f"An equilibrium lies on the switch `{show(condition)}`, at {shown(state)}. There the condition holds "
+            f"{share:.1%} of the time. The rates jump, so it has no eigenvalues, and is not among those judged. See "
+            "with task=simulate whether runs reach it, or smooth the switch with tanh."
+        )
+    if unsearched:
+        job.result.warn(
+            f"An equilibrium may lie on a switch that was not searched: {listed(map(show, unsearched), 3)}."
+        )
+    if points:
+        rows = [(show(point.condition), point.share, *point.state.values()) for point in points]
+        job.result.tables["on_switches"] = Table("Equilibria on a switch", ["switch", "share", *points[0].state], rows)
+    return [{**point._asdict(), "condition": show(point.condition)} for point in points]
+
+
 def _report_threshold(job: Job, points: list[Equilibrium]) -> float | None:
     try:
         radius = next_generation(job.study.scenario, job.backend).R0
@@ -102,6 +125,7 @@ def _report_threshold(job: Job, points: list[Equilibrium]) -> float | None:
             f"A stable endemic state exists although R0 = {radius:.4g} is below 1, as after a backward bifurcation. "
             "Whether the disease dies out depends on the start."
         )
+    job.result.warn(*checks.of_r0(job.study.scenario, job.backend))
     return radius
 
 

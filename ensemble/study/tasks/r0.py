@@ -6,20 +6,18 @@ from typing import TypedDict
 import numpy as np
 
 from ensemble.analysis.elimination import matrix_backend
-from ensemble.analysis.r0.disease_free import AS_NAMED
+from ensemble.analysis.r0.audit import Audit, audits
 from ensemble.analysis.r0.reproduction import (
     Generation,
     NextGeneration,
-    disease_free_states,
     elasticities,
     next_generation,
 )
-from ensemble.analysis.r0.susceptibles import cured
 from ensemble.errors import listed
 from ensemble.model.expressions.tree import evaluate
-from ensemble.model.structure import structure
 from ensemble.report.plots import index_plots
 from ensemble.report.result import Chart, Table
+from ensemble.study.checks import threshold
 from ensemble.study.job import Job
 
 _WIDEST_MATRIX_SHOWN = 10
@@ -28,6 +26,7 @@ _LONGEST_SHOWN = 40  # a longer list of states goes to its CSV file only, where 
 
 class R0Summary(TypedDict):
     R0: float
+    R_initial: float
     disease_free: dict[str, float]
     elasticities: dict[str, float]
 
@@ -82,25 +81,25 @@ def summarise_r0(job: Job) -> R0Summary:
     return _describe(job, next_generation(job.study.scenario, job.backend))
 
 
-def report_r0(job: Job, generation: NextGeneration) -> dict[str, float]:
-    job.result.summary |= (found := _describe(job, generation))
-    return found["elasticities"]
-
-
 def _describe(job: Job, generation: NextGeneration) -> R0Summary:
     scenario, result, radius = job.study.scenario, job.result, generation.R0
     found = elasticities(scenario, generation, job.backend)
     job.note_steady_values()
-    _warn_of_doubts(job, generation, found)
+    (audit,) = audits(scenario, {}, matrix_backend(scenario.dynamics, job.backend))
+    _warn_of_doubts(job, generation, found, audit)
+    result.warn(*threshold.doubts([audit], (), job.backend))
     ranked = sorted(found.items(), key=lambda item: -np.nan_to_num(round(abs(item[1]), 9)))
     rows = [(name, f"{scenario.nominal[name]:.6g}", value) for name, value in ranked]
     title = f"R0 = {radius:.6g}, and its elasticities"
     result.tables["elasticities"] = Table(title, ["parameter", "value", "elasticity"], rows, decimals=4)
-    if radius:
+    if radius and found:
         caption = "Elasticities of R0 at the nominal values."
         result.charts["elasticities"] = Chart(caption, partial(index_plots.tornado, elasticities=found, title=title))
     fate = "is at the threshold of spread" if abs(radius - 1) < 1e-9 else "spreads" if radius > 1 else "dies out"
-    result.findings.append(f"At the nominal values R0 is {radius:.4g}, so a rare infection {fate}.")
+    meaning = f"so a rare infection {fate}" if threshold.tells_the_fate(audit) else "but see the warnings"
+    result.findings.append(f"At the nominal values R0 is {radius:.4g}, {meaning}.")
+    if abs(audit.initial_number - radius) > 1e-3 * radius:
+        result.findings.append(f"At the initial state the reproduction number is {audit.initial_number:.4g}.")
     for sign, verb in ((1, "raises"), (-1, "lowers")):
         if leader := next(((name, value) for name, value in ranked if sign * value > 1e-6), None):
             result.findings.append(
@@ -111,10 +110,15 @@ def _describe(job: Job, generation: NextGeneration) -> R0Summary:
         "disease-free state, which was found numerically. The matrix and the elasticities, (∂R0/∂p)(p/R0), were "
         "computed by automatic differentiation."
     )
-    return {"R0": radius, "disease_free": generation.disease_free, "elasticities": found}
+    return {
+        "R0": radius,
+        "R_initial": audit.initial_number,
+        "disease_free": generation.disease_free,
+        "elasticities": found,
+    }
 
 
-def _warn_of_doubts(job: Job, generation: NextGeneration, found: dict[str, float]) -> None:
+def _warn_of_doubts(job: Job, generation: NextGeneration, found: dict[str, float], audit: Audit) -> None:
     scenario, result, state = job.study.scenario, job.result, generation.disease_free
     if generation.R0 == 0:
         result.warn("R0 is 0, so its elasticities and the shares of new infections are undefined.")
@@ -130,19 +134,10 @@ def _warn_of_doubts(job: Job, generation: NextGeneration, found: dict[str, float
     for name, tree in scenario.disease_free.items():
         if not np.isclose(given := evaluate(tree, scenario.nominal), state[name], rtol=1e-4, atol=0):
             result.warn(f"disease_free.{name} = {given:g} is not at rest. R0 uses {state[name]:g}, where it settles.")
-    if scenario.disease_free and disease_free_states(scenario, scenario.nominal, job.backend)[1][0] == AS_NAMED:
+    if not audit.settled:
         result.warn("Without infection the population never settles. R0 uses the state in `disease_free` as it is.")
-    if not scenario.disease_free and (immune := _immune_from_the_start(job, generation)):
+    if not scenario.disease_free and audit.immune:
         result.warn(
-            f"Those who start in {listed(immune)} stay there without infection, which lowers R0. For R0 in a wholly "
+            f"Those who start in {listed(audit.immune)} stay there without infection, which lowers R0. For R0 in a wholly "
             "susceptible population, name that state under `disease_free`."
         )
-
-
-def _immune_from_the_start(job: Job, generation: NextGeneration) -> list[str]:
-    """States that recovery fills, which keep the people they start with when there is no infection."""
-    dynamics, nominal = job.study.scenario.dynamics, job.study.scenario.nominal
-    start, flows = cured(job.study.scenario, nominal, np), structure(dynamics).flows.values()
-    at_risk = {flow.source for flow in flows if flow.new_infection}
-    others = [state for block, states in dynamics.blocks.items() if block not in at_risk for state in states]
-    return [name for name in others if 0 < start[name] == nominal[name] == generation.disease_free[name]]

@@ -1,0 +1,90 @@
+"""Warnings that every task shares: of a study that runs, but may not mean what its author did."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ensemble.analysis.elimination import matrix_backend
+from ensemble.analysis.r0.audit import audits
+from ensemble.analysis.r0.susceptibles import unmatched_infections
+from ensemble.errors import listed
+from ensemble.evaluation.evaluator import Evaluator
+from ensemble.model.dynamics import Arrays
+from ensemble.model.expressions.tree import names
+from ensemble.model.scenario import Scenario
+from ensemble.model.structure import structure
+from ensemble.solve.backends.backend import Backend
+from ensemble.study.checks import instants, outputs, threshold, values
+from ensemble.study.study import Study
+
+_SAMPLE = 256  # draws, from which a share is estimated
+_AUDITED, _AUDITED_ENTRIES = 16, 2**18  # the most draws whose Jacobians are examined, and the most entries in them all
+
+
+def of_study(study: Study) -> Iterator[str]:
+    dynamics = study.scenario.dynamics
+    yield from study.warnings
+    yield from values.idle_settings(study)
+    if structure(dynamics).has_float32_constants and study.precision == "float64":
+        yield "The model holds a float32 array, good to 7 digits only. Make its constants with NumPy, not jax.numpy."
+    yield from _of_model(study, {})
+
+
+def of_steady_values(study: Study, backend: Backend) -> Iterator[str]:
+    """What bears on R0 and equilibria: rates that change with time, and doubtful new infections."""
+    scenario = study.scenario
+    if scenario.interventions or scenario.dynamics.events:
+        yield "R0 and equilibria use the parameters' values without any intervention or event."
+    if unmatched := unmatched_infections(scenario):
+        yield (
+            f"Apart from its new infections, the equation of {listed(unmatched)} still depends on uninfected "
+            "states. Check that `new_infections` repeats the equations' terms exactly, or R0 will be wrong."
+        )
+    if structure(scenario.dynamics).depends_on_time:
+        yield "The model depends on t. R0 uses its rates at t = 0, so it need not be the threshold of spread."
+
+
+def of_r0(scenario: Scenario, backend: Backend, sample: Arrays | None = None) -> Iterator[str]:
+    """For every task that states an R0: at the nominal values, and in a few of the `sample`'s draws."""
+    if not sample:
+        return threshold.doubts(audits(scenario, {}, matrix_backend(scenario.dynamics, backend)), (), backend)
+    some = _thinned(sample, int(np.clip(_AUDITED_ENTRIES // len(scenario.dynamics.states) ** 2, 1, _AUDITED)))
+    # The nominal values run as one more draw, so that the search is not compiled again.
+    nominal = {name: np.array([scenario.nominal[name]]) for name in sample}
+    return threshold.doubts(audits(scenario, nominal, backend), audits(scenario, some, backend), backend)
+
+
+def of_runs(study: Study, evaluator: Evaluator, pilot: Arrays) -> Iterator[str]:
+    """What bears on the outputs of the runs that a task is about to make."""
+    plan, sample = evaluator.plan, _typical_draws(study, pilot)
+    yield from values.idle_draws(plan, pilot)
+    yield from _of_model(study, sample)
+    # A reduction of parameters alone, as in max(prevalence), is surely meant to follow the run.
+    alone = [names(probe.quantity) for probe in plan.program.probes + plan.program.series]
+    alone = [used for used in alone if all(name in study.scenario.params or name in plan.extra_inputs for name in used)]
+    yield from values.frozen_parameters(study, [name for used in alone for name in used], sample)
+    yield from outputs.as_written(study, plan)
+    yield from outputs.cut_off_peaks(evaluator, sample)
+    if any(form.function == "r0" for form in plan.steady.values()):
+        yield from of_r0(study.scenario, evaluator.backend, sample)
+
+
+def _of_model(study: Study, sample: Arrays) -> Iterator[str]:
+    """What holds of the study's own values, and again of each scenario's and of the draws."""
+    yield from values.frozen_parameters(study, values.used_during_run(study.scenario.dynamics), sample)
+    yield from instants.in_equations(study.scenario.dynamics)
+    yield from instants.in_interventions(study.scenario)
+
+
+def _typical_draws(study: Study, pilot: Arrays) -> Arrays:
+    """A pilot of the uncertain values leans to their extremes, so a Latin hypercube takes its place."""
+    factors = study.factors
+    own = factors.pilot() if pilot and tuple(pilot) == factors.names else None
+    if own is None or not all(np.array_equal(own[name], pilot[name]) for name in pilot):
+        return _thinned(pilot, _SAMPLE)
+    middles = np.tile((np.arange(_SAMPLE) + 0.5) / _SAMPLE, (len(pilot), 1))
+    return factors.transform(np.random.default_rng(0).permuted(middles, axis=1))
+
+
+def _thinned(draws: Arrays, most: int) -> Arrays:
+    return {name: row[:: -(-len(row) // most)] for name, row in draws.items()}

@@ -1,0 +1,77 @@
+"""Warnings that R0 is not the threshold that it is taken for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from ensemble.analysis.r0.audit import Audit
+from ensemble.analysis.r0.reproduction import next_generation
+from ensemble.errors import InputError, listed
+from ensemble.solve.backends.backend import Backend
+
+_MARGIN = 1e-6  # a number so close to 1 is on neither side of it
+_CLEARLY_BELOW = 0.9  # a start near an endemic state has a number near 1, and that is no surprise
+
+
+def doubts(nominal: Sequence[Audit], drawn: Sequence[Audit], backend: Backend) -> Iterator[str]:
+    """A fault of the model counts in any draw. A start that belies R0 counts if it is nominal, or usual."""
+    if faulty := next((audit for audit in (*nominal, *drawn) if audit.feeders or _is_belied(audit)), None):
+        place = "" if faulty in nominal else " in one of the draws"
+        yield _hidden_stage(faulty, place, backend) if faulty.feeders else _other_verdict(faulty, place)
+    elif sentences := [sentence for audit in nominal if (sentence := _other_start(audit, ""))]:
+        yield sentences[0]
+    elif 2 * len(sentences := [s for audit in drawn if (s := _other_start(audit, " in one draw"))]) > len(drawn):
+        yield f"{sentences[0]} So it is in most draws."
+
+
+def tells_the_fate(audit: Audit) -> bool:
+    """Whether R0's side of 1 says what a rare infection does, from the disease-free state and from the start."""
+    return not (audit.feeders or _is_belied(audit) or _other_start(audit, ""))
+
+
+def _is_belied(audit: Audit) -> bool:
+    return (audit.R0 < 1 - _MARGIN and audit.growth > 0) or (audit.R0 > 1 + _MARGIN and audit.growth < 0)
+
+
+def _hidden_stage(audit: Audit, place: str, backend: Backend) -> str:
+    feeders, fed = listed(audit.feeders), listed(audit.fed)
+    verdict = " The disease-free state is in fact unstable." if audit.R0 < 1 and audit.growth > 0 else ""
+    if not audit.feeders_are_empty:
+        return (
+            f"R0 is not the threshold of spread: the equation of {fed} changes with {feeders} even where nobody is "
+            f"infected.{verdict} Write the force of infection in terms of the infected states."
+        )
+    scenario = audit.scenario.with_values(audit.values)
+    mended = replace(scenario, model=replace(scenario.model, infected=[*scenario.model.infected, *audit.feeders]))
+    try:
+        outcome = f", which gives R0 = {next_generation(mended, backend).R0:.6g} in place of {audit.R0:.6g}{place}"
+    except InputError:
+        outcome = ""
+    return (
+        f"R0 is not the threshold of spread: {feeders} feeds {fed}, as in a relapse, but does not count as infected."
+        f"{verdict} Add {feeders} to `infected`{outcome}."
+    )
+
+
+def _other_verdict(audit: Audit, place: str) -> str:
+    return (
+        f"R0 is {audit.R0:.4g}{place}, but the disease-free state is {'unstable' if audit.growth > 0 else 'stable'}: "
+        f"an eigenvalue of its Jacobian has the real part {audit.growth:+.3g}. Check `infected`, what counts as a new "
+        "infection, and `disease_free`; task=equilibria lists the eigenvalues."
+    )
+
+
+def _other_start(audit: Audit, place: str) -> str | None:
+    both = (
+        f"R0 is {audit.R0:.4g}{place}, but the reproduction number at the initial state is {audit.initial_number:.4g}. "
+        "The two disagree because R0 is taken at the disease-free state, and the run starts elsewhere"
+    )
+    if audit.R0 < 1 - _MARGIN and audit.initial_number > 1 + _MARGIN:
+        return f"{both}: the infection grows at first. For that outbreak, use at(rt(), 0)."
+    if audit.R0 > 1 + _MARGIN and audit.initial_number < _CLEARLY_BELOW and not audit.scenario.disease_free:
+        return f"{both}: the infection falls at first, and spreads only later. For the start, use at(rt(), 0)."
+    if audit.R0 < 1 - _MARGIN and audit.grows_when_common:
+        return (
+            f"R0 is {audit.R0:.4g}{place}, but the infection grows from the initial state, where it is too common for "
+            "R0 to decide its fate. Look for an endemic state with task=equilibria."
+        )
+    return None
