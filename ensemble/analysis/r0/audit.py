@@ -132,8 +132,8 @@ class Audit:
         return np.array(self.scenario.dynamics.states)[mask].tolist()
 
 
-def audits(scenario: Scenario, draws: Arrays, backend: Backend) -> list[Audit]:
-    """One for each draw that has a disease-free state, or for the nominal values. It compiles no search of its own."""
+def audits(scenario: Scenario, draws: Arrays, backend: Backend) -> list[Audit | None]:
+    """One for each draw, or for the nominal values. It is None where there is no disease-free state."""
     count = len(next(iter(draws.values()))) if draws else 1
     with backend.placed(0):
         values = scenario.resolve(draws)
@@ -144,9 +144,8 @@ def audits(scenario: Scenario, draws: Arrays, backend: Backend) -> list[Audit]:
         return [dict(zip(arrays, column, strict=True)) for column in rows.T.tolist()]
 
     return [
-        Audit(scenario, own, state, bool(code == SETTLED))
+        Audit(scenario, own, state, bool(code == SETTLED)) if code <= SETTLED else None
         for own, state, code in zip(lanes(values), lanes(states), np.broadcast_to(status, count), strict=True)
-        if code <= SETTLED
     ]
 
 

@@ -47,11 +47,11 @@ def of_steady_values(study: Study, backend: Backend) -> Iterator[str]:
 def of_r0(scenario: Scenario, backend: Backend, sample: Arrays | None = None) -> Iterator[str]:
     """For every task that states an R0: at the nominal values, and in a few of the `sample`'s draws."""
     if not sample:
-        return threshold.doubts(audits(scenario, {}, matrix_backend(scenario.dynamics, backend)), (), backend)
+        return threshold.doubts(backend, *audits(scenario, {}, matrix_backend(scenario.dynamics, backend)))
     some = _thinned(sample, int(np.clip(_AUDITED_ENTRIES // len(scenario.dynamics.states) ** 2, 1, _AUDITED)))
     # The nominal values run as one more draw, so that the search is not compiled again.
-    nominal = {name: np.array([scenario.nominal[name]]) for name in sample}
-    return threshold.doubts(audits(scenario, nominal, backend), audits(scenario, some, backend), backend)
+    draws = {name: np.r_[scenario.nominal[name], row] for name, row in some.items()}
+    return threshold.doubts(backend, *audits(scenario, draws, backend))
 
 
 def of_runs(study: Study, evaluator: Evaluator, pilot: Arrays) -> Iterator[str]:

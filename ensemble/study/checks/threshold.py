@@ -1,6 +1,6 @@
 """Warnings that R0 is not the threshold that it is taken for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 from ensemble.analysis.r0.audit import Audit
@@ -12,13 +12,14 @@ _MARGIN = 1e-6  # a number so close to 1 is on neither side of it
 _CLEARLY_BELOW = 0.9  # a start near an endemic state has a number near 1, and that is no surprise
 
 
-def doubts(nominal: Sequence[Audit], drawn: Sequence[Audit], backend: Backend) -> Iterator[str]:
+def doubts(backend: Backend, nominal: Audit | None, *of_draws: Audit | None) -> Iterator[str]:
     """A fault of the model counts in any draw. A start that belies R0 counts if it is nominal, or usual."""
-    if faulty := next((audit for audit in (*nominal, *drawn) if audit.feeders or _is_belied(audit)), None):
-        place = "" if faulty in nominal else " in one of the draws"
+    drawn = list(filter(None, of_draws))
+    if faulty := next((audit for audit in (nominal, *drawn) if audit and (audit.feeders or _is_belied(audit))), None):
+        place = "" if faulty is nominal else " in one of the draws"
         yield _hidden_stage(faulty, place, backend) if faulty.feeders else _other_verdict(faulty, place)
-    elif sentences := [sentence for audit in nominal if (sentence := _other_start(audit, ""))]:
-        yield sentences[0]
+    elif nominal and (sentence := _other_start(nominal, "")):
+        yield sentence
     elif 2 * len(sentences := [s for audit in drawn if (s := _other_start(audit, " in one draw"))]) > len(drawn):
         yield f"{sentences[0]} So it is in most draws."
 
@@ -66,8 +67,9 @@ def _other_start(audit: Audit, place: str) -> str | None:
         "The two disagree because R0 is taken at the disease-free state, and the run starts elsewhere"
     )
     if audit.R0 < 1 - _MARGIN and audit.initial_number > 1 + _MARGIN:
-        return f"{both}: the infection grows at first. For that outbreak, use at(rt(), 0)."
-    if audit.R0 > 1 + _MARGIN and audit.initial_number < _CLEARLY_BELOW and not audit.scenario.disease_free:
+        return f"{both}: an infection grows at first, so there can be an outbreak. For the start, use at(rt(), 0)."
+    seeded = any(audit.values[state] for state in audit.scenario.dynamics.infected)
+    if audit.R0 > 1 + _MARGIN and audit.initial_number < _CLEARLY_BELOW and seeded and not audit.scenario.disease_free:
         return f"{both}: the infection falls at first, and spreads only later. For the start, use at(rt(), 0)."
     if audit.R0 < 1 - _MARGIN and audit.grows_when_common:
         return (

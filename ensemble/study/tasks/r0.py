@@ -86,8 +86,9 @@ def _describe(job: Job, generation: NextGeneration) -> R0Summary:
     found = elasticities(scenario, generation, job.backend)
     job.note_steady_values()
     (audit,) = audits(scenario, {}, matrix_backend(scenario.dynamics, job.backend))
+    assert audit, "`next_generation` has found the disease-free state"
     _warn_of_doubts(job, generation, found, audit)
-    result.warn(*threshold.doubts([audit], (), job.backend))
+    result.warn(*threshold.doubts(job.backend, audit))
     ranked = sorted(found.items(), key=lambda item: -np.nan_to_num(round(abs(item[1]), 9)))
     rows = [(name, f"{scenario.nominal[name]:.6g}", value) for name, value in ranked]
     title = f"R0 = {radius:.6g}, and its elasticities"
@@ -138,6 +139,6 @@ def _warn_of_doubts(job: Job, generation: NextGeneration, found: dict[str, float
         result.warn("Without infection the population never settles. R0 uses the state in `disease_free` as it is.")
     if not scenario.disease_free and audit.immune:
         result.warn(
-            f"Those who start in {listed(audit.immune)} stay there without infection, which lowers R0. For R0 in a wholly "
-            "susceptible population, name that state under `disease_free`."
+            f"Those who start in {listed(audit.immune)} stay there without infection, which lowers R0. For R0 in a "
+            "wholly susceptible population, name that state under `disease_free`."
         )

@@ -102,7 +102,8 @@ def test_numbers_on_the_same_side_of_one_need_no_warning(params):
 
 @pytest.mark.parametrize(("immune", "warned"), [(900, True), (660, False)], ids=["most", "as at the endemic state"])
 def test_immunity_that_wanes_delays_the_spread(immune, warned):
-    found = ensemble.r0(herpes(), params={"beta": 0.6, "relapse": 0}, initial={"S": 999 - immune, "R": immune})
+    waning = herpes(("R", "S", "0.01 * R"))
+    found = ensemble.r0(waning, params={"beta": 0.6}, initial={"S": 999 - immune, "R": immune})
     assert found.summary["R_initial"] == pytest.approx(3 * (1 - immune / 1000))
     assert ["falls at first" in warning for warning in found.warnings] == [True] * warned
 
