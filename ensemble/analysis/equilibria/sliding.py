@@ -44,7 +44,7 @@ def _switches(dynamics: Dynamics) -> tuple[list[Expression], list[Call]]:
         return [], []
     tests = [node for node in reachable(rates) if node.op in ("lt", "le") and node.varies & STATE]
     surfaces = {frozenset(test.args): test for test in reversed(tests) if not _guards_zero(test)}
-    conditions = [tree for tree in formulas(list(surfaces.values())[::-1]) if isinstance(tree, Call)]
+    conditions = [tree for tree in formulas([*reversed(surfaces.values())]) if isinstance(tree, Call)]
     return formulas(rates) if conditions else [], conditions
 
 
