@@ -29,13 +29,18 @@ class Column(NamedTuple):
 
 
 def incidence(column: Column, period: float | None, key: str) -> tuple[Column, list[str]]:
-    """Each row counts the `period` up to its time; by default, the time since the row before."""
-    warnings, spacings = [], np.diff(column.times)
-    lengths = np.full(len(column.times), period) if period else np.r_[spacings[0] if len(spacings) else 1.0, spacings]
-    column = column._replace(since=column.times - lengths).reported()
+    """A row counts the period that it names, or else the time since the row before. `period` sets how long that is."""
+    warnings, spacings, is_named = [], np.diff(column.times), column.since is not None
+    if column.since is None:
+        column = column._replace(since=column.times - (period or np.r_[spacings[0] if len(spacings) else 1, spacings]))
+    elif period:
+        column = column._replace(times=column.since + period)
+    column = column.reported()
+    if is_named:
+        column = column.rows(column.times > 0)  # a period that ends at t = 0 lies wholly before it
     assert column.since is not None
     lengths, early = column.times - column.since, column.since < -1e-9
-    if len(lengths) and not np.allclose(lengths, lengths[0]):
+    if not is_named and len(lengths) and not np.allclose(lengths, lengths[0]):
         warnings.append(
             f"{key}: the rows are {lengths.min():g} to {lengths.max():g} apart, and each is taken to count everything "
             f"since the row before. If each counts one day, set {key}.period=1."

@@ -11,8 +11,10 @@ from ensemble.calibration.counts import Column
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
 from ensemble.files.tables.cells import folded
-from ensemble.files.tables.series import SERIES_KEYS, read_series
+from ensemble.files.tables.series import SERIES_KEYS, Series, read_series
 from ensemble.files.tables.table import open_table, read_options
+
+_ALSO_NAMES = ("weeks", "dated_by")  # stored studies may have tables of these names
 
 
 class Columns(NamedTuple):
@@ -31,7 +33,10 @@ def read_entries(data: Raw, entries: Mapping[str, Mapping[str, Raw]]) -> Columns
     for table, wanted in headings.items():
         series = read_series(specs[table], list(dict.fromkeys(wanted.values())), f"data.{table}".rstrip("."))
         for name, heading in wanted.items():
-            columns[name] = Column(series.times, np.array(series.labels), series.values[heading])
+            columns[name] = _column(series, heading, entries[name], f"observe.{name}", specs[table])
+        counts = [entries[name] for name in wanted if entries[name]["kind"] != "level"]
+        if not all("period" in entry and "dated_by" in specs[table] for entry in counts):
+            warnings += series.count_warnings
         starts[table] = series.start
         warnings += series.warnings
     agreed = len(set(starts.values())) == 1
@@ -41,11 +46,21 @@ def read_entries(data: Raw, entries: Mapping[str, Mapping[str, Raw]]) -> Columns
     return Columns({name: columns[name] for name in entries}, starts.popitem()[1] if agreed else None, warnings)
 
 
+def _column(series: Series, heading: str, entry: Mapping[str, Raw], key: str, table: Mapping[str, Raw]) -> Column:
+    """A level is read on the first day of a week or a month. A count covers the period, and is complete at its end."""
+    if table.get("repeats") == "count" and entry["kind"] != "incidence":
+        raise InputError(f"{key}.kind: `repeats: count` gives the new cases of each date. Set `kind: incidence`.")
+    column = Column(series.times, np.array(series.labels), series.values[heading])
+    if series.lengths is None or entry["kind"] == "level":
+        return column
+    return column._replace(times=series.times + series.lengths, since=series.times)
+
+
 def entries_by_name(data: Raw, states: Sequence[str], flows: Sequence[str]) -> dict[str, dict[str, str]]:
     """`observe` for a table whose columns are named as states, which are levels, or as flows, which are incidence."""
     options = read_options(_tables(data, [""])[""], "data", SERIES_KEYS)
     table = open_table(options, "data", [*states, *flows])
-    keys = {folded(str(name)) for name in (options.get("time", ""), *options.get("where", {}))}
+    keys = {folded(str(name)) for name in (*np.ravel(options.get("time", "")), *options.get("where", {}))}
     kinds = dict.fromkeys(flows, "incidence") | dict.fromkeys(states, "level")
     entries = {}
     for index, heading in enumerate(table.header):
@@ -62,7 +77,7 @@ def entries_by_name(data: Raw, states: Sequence[str], flows: Sequence[str]) -> d
 
 def _tables(data: Raw, names: list[str]) -> dict[str, dict[str, Raw]]:
     given = _as_mapping(data)
-    if reserved := [name for name in names if name in SERIES_KEYS]:
+    if reserved := [name for name in names if name in SERIES_KEYS and name not in _ALSO_NAMES]:
         raise InputError(f"data.{reserved[0]}: that is a key of every table, so it cannot name one. Rename the table.")
     fields.mapping(given, "data", [*SERIES_KEYS, *filter(None, names)])
     shared = {key: value for key, value in given.items() if key not in names}

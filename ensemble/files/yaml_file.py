@@ -72,7 +72,8 @@ def _typed(text: str) -> Raw:
 
 class _Dumper(yaml.SafeDumper):
     def represent_text(self, text: str) -> yaml.ScalarNode:
-        return self.represent_scalar("tag:yaml.org,2002:str", text, style=None if _typed(text) == text else "'")
+        is_plain = _typed(text) == text and text.count("(") <= text.count(")")
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style=None if is_plain else "'")
 
     def ignore_aliases(self, data: Raw) -> bool:
         return True

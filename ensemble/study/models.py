@@ -40,7 +40,10 @@ def load_model(model: ModelSpec) -> Model:
     if text in catalog.NAMES:
         return catalog.built_in(text)
     if python := re.fullmatch(r"(.*\.py)(?::(\w+))?", text):
-        return model_from_python(Path(python[1]), python[2] or "")
+        from ensemble.solve.backends.devices import on_cpu
+
+        with on_cpu():  # the file's own jnp constants start JAX, perhaps on a GPU that will not work
+            return model_from_python(Path(python[1]), python[2] or "")
     path = Path(text)
     if path.suffix.lower() in (".yaml", ".yml"):
         content = read_yaml(path)

@@ -55,6 +55,10 @@ def folded(cell: Cell) -> str:
     return text(cell).casefold()
 
 
+def is_missing(cell: Cell) -> bool:
+    return folded(cell) in _MISSING
+
+
 def is_number(cell: Cell) -> bool:
     return any(_number(cell, decimal) is not None for decimal in _SPELLINGS)
 
@@ -91,7 +95,7 @@ def read_numbers(cells: Sequence[Cell], decimal: str | None, locate: Locate, *, 
     for index, cell in enumerate(cells):
         if (value := _number(cell, decimal)) is not None:
             values[index] = value
-        elif not (gaps and folded(cell) in _MISSING):
+        elif not (gaps and is_missing(cell)):
             raise InputError(f"{locate(index)}: {_fault(cell, decimal, gaps)}")
     return values
 

@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from dateutil.parser import parser
 
+QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNORECASE)
+
 _CLOCK = re.compile(
     r"""(?: T | ,?[ ] | (?<=[a-z]\d{4}): )  # SAS writes 16MAR2020:00:00:00
-    (\d{1,2}) : (\d\d) (?: :(\d\d) (?:[.,]\d+)? )? [ ]? ([ap]m)?
-    [ ]? (?: Z | UTC | GMT | (?-i:[A-Z]{3,4}) )? [ ]? (?: [+-][\d:]+ )? $""",
+    ([01]?\d|2[0-3]) [:.h] ([0-5]\d) (?: [:.]([0-5]\d) (?:[.,]\d+)? )? [ ]? ([ap]m)?
+    [ ]? (?: Z | UTC | GMT | Uhr | (?-i:[A-Z]{3,4}) )? [ ]? (?: [+-][\d:]+ )? $""",
     re.IGNORECASE | re.VERBOSE,
 )
-_THREE_NUMBERS = re.compile(r"(\d{1,4}) ?[-/.年년 ] ?(\d{1,2}) ?[-/.月월 ] ?(\d{1,4})[.日일]?")
+_THREE_NUMBERS = re.compile(
+    r"X?(\d{1,4}) ?[-/.年년 ] ?(\d{1,2}) ?[-/.月월 ] ?(\d{1,4})[.日일]?"
+)  # R puts an X before a heading
 _COMPACT_OR_WEEK = re.compile(r"(19|20)\d\d(\d{4}|-?W\d\d(-?\d)?)")
 _FIRST_WORD = re.compile(r"([^\W\d]{2,})(?:-feira)?[., ]+(.+)")
 # Besides English: Dutch, French, German, Indonesian, Italian, Portuguese and Spanish.
@@ -45,17 +49,14 @@ _WEEKDAYS = (
 
 def by_order(spelling: str, order: str) -> datetime | None:
     """`order` is dmy, mdy or ymd. It matters only where the spelling leaves that open."""
-    try:
-        clock = time()
-        if match := _CLOCK.search(spelling):
-            hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
-            clock = time(hour % 12 + 12 * (match[4].lower() == "pm") if match[4] else hour, minute, second)
-            spelling = spelling[: match.start()]
-        # "Mar" is a Tuesday only if a whole date follows it.
-        day = _day(_without_weekday(spelling), order) or _day(spelling, order)
-    except (ValueError, OverflowError):
-        return None
-    return day and datetime.combine(day, clock)
+    match = _CLOCK.search(spelling)
+    if match and (day := _whole_day(spelling[: match.start()], order)):
+        hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
+        hour = hour % 12 + 12 * (match[4].lower() == "pm") if match[4] else hour
+        return datetime.combine(day, time(hour, minute, second))
+    # Without a date before it, the 03.20 of `16 03.20` is no time of day.
+    day = None if match and ":" in match[0] else _whole_day(spelling, order)
+    return day and datetime.combine(day, time())
 
 
 def by_pattern(spelling: str, pattern: str) -> datetime | None:
@@ -72,6 +73,14 @@ def by_pattern(spelling: str, pattern: str) -> datetime | None:
         return None
 
 
+def _whole_day(spelling: str, order: str) -> datetime | None:
+    try:
+        # "Mar" is a Tuesday only if a whole date follows it.
+        return _day(_without_weekday(spelling), order) or _day(spelling, order)
+    except (ValueError, OverflowError):
+        return None
+
+
 def _without_weekday(spelling: str) -> str:
     match = _FIRST_WORD.fullmatch(spelling)
     return match[2] if match and any(f" {match[1].lower()}" in f" {names}" for names in _WEEKDAYS) else spelling
@@ -85,6 +94,8 @@ def _day(spelling: str, order: str) -> datetime | None:
         return datetime(year, int(part["m"]), int(part["d"]))
     if _COMPACT_OR_WEEK.fullmatch(spelling):
         return datetime.fromisoformat(spelling)
+    if match := QUARTER.fullmatch(spelling):
+        return datetime(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
     if len(spelling) > 50 or not re.search(r"\d", spelling):
         return None
     if not any(_parser().info.month(word) for word in re.findall(r"[^\W\d]{3,}", spelling)):

@@ -8,9 +8,9 @@ from datetime import datetime, timedelta
 from ensemble.errors import InputError, shortened
 from ensemble.files.tables.cells import Cell, Locate, is_number, read_numbers, text
 from ensemble.files.tables.date_spellings import by_order, by_pattern
+from ensemble.files.tables.periods import WEEKS_REMEDY, YEAR_AND_MONTH, week_start, year_and_week
 
 USUAL_YEAR = 2000  # a year of two digits is the one nearest to this, unless the study names another
-YEAR_AND_MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
 
 _DAY_DOT_MONTH = re.compile(r"(0?[1-9]|[12]\d|3[01])\.(0?[1-9]|1[0-2])")
 _YEAR_OR_MORE = re.compile(r"(19\d\d|[2-9]\d{3}|\d{5,})([.,]\d+)?")
@@ -58,6 +58,8 @@ def read_dates(
     if not date_format and all(map(YEAR_AND_MONTH.fullmatch, spellings)):
         date_format = "%Y-%m"
     if date_format:
+        if "%V" in date_format:
+            _refuse_other_weeks(spellings, locate)
         dates = [_formatted(spelling, date_format, locate(index)) for index, spelling in enumerate(spellings)]
         return [_in_century(date, near) for date in dates] if "%y" in date_format else dates
 
@@ -90,6 +92,14 @@ def read_dates(
     return dates
 
 
+def _refuse_other_weeks(spellings: Sequence[str], locate: Locate) -> None:
+    """`strptime` would take a week 53 that ISO lacks for the next year's first."""
+    weeks = [year_and_week(spelling) for spelling in spellings]
+    for index, week in enumerate(weeks):
+        if week and not week_start(*week, "iso") and (week[0] + 1, 1) in weeks:
+            raise InputError(f"{locate(index)}: {week[0]} has no ISO week 53. Set {WEEKS_REMEDY}.")
+
+
 def _are_days_and_months(spellings: Sequence[str]) -> bool:
     """28.03 gives itself away by its zero, and 31.3, 1.4 by falling where the dates rise."""
     if not all(map(_DAY_DOT_MONTH.fullmatch, spellings)):
@@ -111,7 +121,9 @@ def _suggested_format(spellings: Sequence[str]) -> str:
     with suppress(InputError):
         firsts["`excel`"] = _spreadsheet_dates(distinct, str)[0]
     offers = [f"{name} for {date.day} {date:%B %Y}" for name, date in firsts.items() if date]
-    return f"`date_format` to {', or '.join(offers)}" if offers else '`date_format`, as in "%d/%m/%Y"'
+    remedies = [f"`date_format` to {', or '.join(offers)}"] if offers else []
+    remedies += [WEEKS_REMEDY] if all(map(year_and_week, distinct)) else []
+    return "; or ".join(remedies) or '`date_format`, as in "%d/%m/%Y"'
 
 
 def _is_written_as(spelling: str, pattern: str) -> bool:
@@ -140,7 +152,7 @@ def _spreadsheet_dates(cells: Sequence[Cell], locate: Locate) -> list[datetime]:
 
 def _formatted(spelling: str, date_format: str, place: str) -> datetime:
     if not re.search("%[YyG]", date_format):
-        raise InputError(f"{place}: `date_format` must be `days`, `excel`, or a pattern with a year, as in %d/%m/%Y.")
+        raise InputError(f"{place}: `date_format` must be days, weeks, excel, or a pattern with a year, as %d/%m/%Y.")
     if date := by_pattern(spelling, date_format):
         return date
     raise InputError(f"{place}: {shortened(spelling)} does not match `date_format`, {date_format}.")

@@ -1,5 +1,6 @@
 """Rows that share a time: refusing them, making one of them, and the signs that their sum is wrong."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -11,6 +12,14 @@ from ensemble.files.tables.rows import Row
 from ensemble.files.tables.table import Table
 
 MERGES = ("sum", "first", "last")
+
+_TOTAL_TOLERANCE = 0.01
+_TOTAL_SHARE = 0.6  # of all that is counted, which must be at times when one row is the sum of the others
+_TOTAL_LABEL = re.compile(
+    r"(grand )?total[e]?( .*)?|totaal|all|all (ages|regions|areas|groups)|both( sexes)?|overall|sum"
+    r"|(ins)?gesamt|alle|tous|todos",
+    re.IGNORECASE,
+)
 
 
 def check_repeats(
@@ -56,13 +65,20 @@ def _absent_rows(labels: Sequence[str], groups: Sequence[Sequence[Row]], origin:
 
 
 def _total_row(groups: Sequence[Sequence[Row]], numbers: Sequence[np.ndarray], origin: str) -> Iterator[str]:
-    """Published totals often include a few cases of no region, so 1% off still counts."""
+    """Published totals often include a few cases of no region, and miss a correction on some days."""
     telling = [(rows, parts) for rows, parts in zip(groups, numbers, strict=True) if len(rows) > 1 and parts.sum() > 0]
-    if len(telling) > 1 and all(np.isclose(parts, parts.sum() - parts, rtol=0.01).any() for _, parts in telling):
-        rows, parts = max(telling, key=lambda pair: pair[1].sum())
-        total = rows[np.abs(parts - parts.sum() / 2).argmin()]
-        words = [text(cell) for cell in total.cells if text(cell) and not is_number(cell)]
+    if not telling:
+        return
+    sums, largest = (np.array([reduce(parts) for _, parts in telling]) for reduce in (np.sum, np.max))
+    fits = np.isclose(largest, sums - largest, rtol=_TOTAL_TOLERANCE)
+    has_parts = all(len(rows) > 2 for rows, _ in telling)  # two rows may well be alike, as men and women are
+    adds_up = len(telling) > 1 and (fits.all() or (has_parts and sums[fits].sum() > _TOTAL_SHARE * sums.sum()))
+    rows, parts = telling[(sums * fits if adds_up else sums).argmax()]
+    labels = [{text(cell) for cell in row.cells if text(cell) and not is_number(cell)} for row in rows]
+    total = int(parts.argmax())
+    own = sorted(labels[total] - set.intersection(*labels))
+    if adds_up or any(map(_TOTAL_LABEL.fullmatch, own)):
         yield (
-            f"{origin}, row {total.number} ({listed(words, 3) or 'no label'}): at every time one row is the sum of "
-            "the others, so `repeats: sum` counts them twice. Choose the total or its parts with `where`."
+            f"{origin}, row {rows[total].number} ({listed(own, 3) or 'no label'}): this looks like the total of "
+            "the other rows, so `repeats: sum` counts them twice. Choose the total or its parts with `where`."
         )

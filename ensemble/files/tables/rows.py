@@ -15,6 +15,7 @@ from ensemble.errors import InputError, listed, shortened, unknown
 from ensemble.files.encoding import find_encoding
 from ensemble.files.tables.cells import Cell, as_cell, folded
 from ensemble.files.tables.merged_cells import fill_merged
+from ensemble.files.tables.sheet_size import least_cells
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -153,13 +154,15 @@ def _read_workbook(data: bytes, sheet: object, names: Sequence[str], origin: str
     import openpyxl
 
     try:
-        _check_archive(data, origin)
+        too_large = _check_archive(data, origin)
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only, keep_links=False)
                 for data_only in (True, False)
             )
             name = _sheet_name(values, sheet, names, origin)
+            if values[name]._worksheet_path in too_large:
+                raise _too_many_cells(origin)
             rows = _sheet_rows(values[name], formulas[name], origin)
             doubts = fill_merged(rows, values[name], origin)
             return Source(origin, _filled(Row(*row) for row in rows.items()), doubts)
@@ -171,16 +174,27 @@ def _read_workbook(data: bytes, sheet: object, names: Sequence[str], origin: str
         ) from error
 
 
-def _check_archive(data: bytes, origin: str) -> None:
+def _check_archive(data: bytes, origin: str) -> set[str]:
+    """The parts that are sheets past the limit, if another sheet could still be the one that is wanted."""
+    sheets = {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         if size > MAX_UNZIPPED_BYTES:
             raise _too_large(f"{origin} unzips to", size, MAX_UNZIPPED_BYTES)
         for member in archive.infolist():
             with archive.open(member) as part:
-                # Dropping zero bytes finds the declaration in UTF-16 too.
-                if b"<!ENTITY" in part.read(member.file_size).replace(b"\0", b""):
-                    raise InputError(f"{origin} declares XML entities, which are never read. Save it again as xlsx.")
+                xml = part.read(member.file_size).replace(b"\0", b"")  # so that UTF-16 is searched too
+            if b"<!ENTITY" in xml:
+                raise InputError(f"{origin} declares XML entities, which are never read. Save it again as xlsx.")
+            if re.search(r"/worksheets/[^/]+\.xml$", member.filename):
+                sheets[member.filename] = least_cells(xml)
+    if min(sheets.values(), default=0) > MAX_SHEET_CELLS:
+        raise _too_many_cells(origin)
+    return {name for name, cells in sheets.items() if cells > MAX_SHEET_CELLS}
+
+
+def _too_many_cells(origin: str) -> InputError:
+    return InputError(f"{origin}: the sheet spans more than {MAX_SHEET_CELLS:,} cells. Save it as CSV.")
 
 
 def _sheet_name(workbook: "Workbook", given: object, names: Sequence[str], origin: str) -> str:
@@ -221,5 +235,5 @@ def _sheet_rows(values: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet", orig
         rows.append(cells)
         width = max(width, len(cells))
         if len(rows) * (width if cells else 1) > MAX_SHEET_CELLS:
-            raise InputError(f"{origin}: the sheet spans more than {MAX_SHEET_CELLS:,} cells. Save it as CSV.")
+            raise _too_many_cells(origin)
     return {number: cells + [""] * (width - len(cells)) for number, cells in enumerate(rows, 1) if cells}

@@ -3,20 +3,22 @@
 import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened, unknown
-from ensemble.files.tables.cells import folded, is_number, read_numbers, text
+from ensemble.files.tables.cells import folded, is_missing, is_number, read_numbers, text
 from ensemble.files.tables.dates import is_date
+from ensemble.files.tables.periods import WEEK_SYSTEMS, Period, is_week, joined, period_of_columns
 from ensemble.files.tables.repeats import MERGES, check_repeats, merged
 from ensemble.files.tables.rows import Row
 from ensemble.files.tables.table import TABLE_KEYS, Spec, Table, check_choice, open_table, read_options
 from ensemble.files.tables.timeline import Timeline, is_time, read_timeline
 
-SERIES_KEYS = (*TABLE_KEYS, "time", "start", "until", "date_format", "dayfirst", "repeats")
+SERIES_KEYS = (*TABLE_KEYS, "time", "start", "until", "date_format", "dayfirst", "weeks", "dated_by", "repeats")
 
 _TIME_NAMES = ("date", "day", "days", "time", "t")
 
@@ -27,22 +29,33 @@ class Series:
     labels: tuple[str, ...]  # each time as an ISO date or a day number, for messages
     start: datetime.date | None
     values: dict[str, np.ndarray]  # NaN for a gap
-    warnings: tuple[str, ...] = ()
+    lengths: np.ndarray | None  # of the period that begins at each time, if the times name periods such as weeks
+    warnings: tuple[str, ...]
+    count_warnings: tuple[str, ...]  # they bear only on what is counted over time, and not on levels
 
 
-def read_series(spec: Spec, columns: Sequence[str], key: str = "data") -> Series:
-    """The named `columns` over time. Rows before `start` are kept, and rows after `until` are not read."""
+def read_series(
+    spec: Spec, columns: Sequence[str], key: str = "data", *, most_rows: int | None = None, in_order: bool = False
+) -> Series:
+    """The named `columns` over time. Rows before `start` are kept, and rows after `until` are not read.
+
+    With `in_order`, times that turn back are refused, and not just warned of.
+    """
     options = read_options(spec, key, SERIES_KEYS)
     check_choice(options, key, "dayfirst", (True, False))
-    check_choice(options, key, "repeats", ("error", *MERGES))
+    check_choice(options, key, "repeats", ("error", *MERGES, "count"))
+    check_choice(options, key, "weeks", list(WEEK_SYSTEMS))
+    check_choice(options, key, "dated_by", ("start", "end"))
     time_names = _time_names(options)
     table = open_table(options, key, [*time_names, *columns])
-    rows = list(table.rows)
+    rows = list(islice(table.rows, most_rows and most_rows + 1))
+    if most_rows and len(rows) > most_rows:
+        raise InputError(f"{table.origin} has more than the limit of {most_rows:,} rows. Choose some with `where`.")
     # A wide table's corner may say "date" too, but has labels below it.
     times = [rows[0].cells[column] for name in time_names for column in table.find(name)]
     has_time_column = any(is_time(cell, options) or is_number(cell) for cell in times)
     dated = [index for index, heading in enumerate(table.header) if is_time(heading, options)]
-    if len(dated) > 1 and not has_time_column:
+    if len(dated) > 1 and not has_time_column and options.get("repeats") != "count":
         timeline, values = _read_across(table, rows, dated, columns, options, key)
     elif sum(map(is_number, table.header)) > 1 and not has_time_column and not all(map(table.find, columns)):
         raise InputError(
@@ -54,19 +67,30 @@ def read_series(spec: Spec, columns: Sequence[str], key: str = "data") -> Series
     for name, numbers in values.items():
         if np.isnan(numbers).all():
             raise InputError(f"{table.origin}: `{name}` has no numbers in the rows chosen. Check `where` and `until`.")
-    return Series(timeline.times, timeline.labels, timeline.start, values, (*table.warnings, *timeline.warnings))
+    if in_order and timeline.disorder:
+        raise InputError(timeline.disorder[0])
+    warnings = (*table.warnings, *timeline.disorder, *timeline.warnings)
+    return Series(
+        timeline.times, timeline.labels, timeline.start, values, timeline.lengths, warnings, (*timeline.count_warnings,)
+    )
 
 
 def _read_down(
     table: Table, rows: list[Row], names: Sequence[str], options: Mapping[str, Raw], key: str
 ) -> tuple[Timeline, dict[str, np.ndarray]]:
-    columns = [table.column(name) for name in names]
-    time = table.column(str(options["time"])) if "time" in options else _time_column(table, rows[0])
+    if len(time_names := _time_names(options)) > 1 and "time" in options:
+        table, rows, options = _with_joined_time(table, rows, options, key)
+        time = len(table.header) - 1
+    else:
+        time = table.column(time_names[0]) if "time" in options else _time_column(table, rows[0])
+    if options.get("repeats") == "count":
+        return _count_rows(table, rows, time, names, options, key)
+    columns = [_value_column(table, name, rows, time) for name in names]
     while len(rows) > 1 and _is_footnote(rows[-1], time, columns, options):
         footnote = rows.pop()
         shown = shortened(" ".join(filter(None, map(text, footnote.cells))))
         table.warnings.append(f"{table.origin}, row {footnote.number}: {shown} has no date, and was left out.")
-    timeline = read_timeline(*table.cells(rows, [time]), options, key)
+    timeline = read_timeline(*table.cells(rows, [time]), options, key, table.header[time])
     groups = [[rows[index] for index in group] for group in timeline.groups]
     for label, group in zip(timeline.labels, groups, strict=True):
         check_repeats(table, group, f"are both for {label}", options, ignored=[time])
@@ -79,6 +103,43 @@ def _read_down(
         name: merged(table, timeline.labels, groups, [block[:, index] for block in blocks], options)
         for index, name in enumerate(names)
     }
+
+
+def _with_joined_time(
+    table: Table, rows: list[Row], options: Mapping[str, Raw], key: str
+) -> tuple[Table, list[Row], Mapping[str, Raw]]:
+    """The table with a last column, which joins those that `time` lists."""
+    names = _time_names(options)
+    columns, period = [table.column(name) for name in names], period_of_columns(names, options.get("weeks"), key)
+    rows = [Row(row.number, [*row.cells, joined([row.cells[column] for column in columns], period)]) for row in rows]
+    if period is Period.MONTH:
+        options = {**options, "date_format": "%Y-%m"}
+    return replace(table, header=[*table.header, ", ".join(names)]), rows, options
+
+
+def _value_column(table: Table, name: str, rows: Sequence[Row], time: int) -> int:
+    try:
+        return table.column(name)
+    except InputError as error:
+        if table.find(name) or len({row.cells[time] for row in rows}) == len(rows):
+            raise
+        raise InputError(f"{error} If each row is one case, set `repeats: count`.") from None
+
+
+def _count_rows(
+    table: Table, rows: list[Row], time: int, names: Sequence[str], options: Mapping[str, Raw], key: str
+) -> tuple[Timeline, dict[str, np.ndarray]]:
+    """A line list has a row for each case."""
+    if undated := [row.number for row in rows if is_missing(row.cells[time])]:
+        rows = [row for row in rows if not is_missing(row.cells[time])]
+        table.warnings.append(
+            f"{table.origin}: {len(undated):,} row(s) have no `{table.header[time]}`, and are not counted: "
+            f"{listed(undated, 5)}."
+        )
+    if not rows:
+        raise InputError(f"{table.origin}: the column `{table.header[time]}` is empty. Name another in `time`.")
+    timeline = read_timeline(*table.cells(rows, [time]), options, key, table.header[time])
+    return timeline, {name: np.array([float(len(group)) for group in timeline.groups]) for name in names}
 
 
 def _read_across(
@@ -120,7 +181,11 @@ def _read_across(
 
 
 def _time_names(options: Mapping[str, Raw]) -> Sequence[str]:
-    return [str(options["time"])] if "time" in options else _TIME_NAMES
+    if "time" not in options:
+        return _TIME_NAMES
+    return (
+        [str(name) for name in given] if isinstance(given := options["time"], list | tuple) and given else [str(given)]
+    )
 
 
 def _rows_named(name: str, rows: Iterable[Row], columns: Sequence[int]) -> list[Row]:
@@ -138,7 +203,7 @@ def _is_footnote(row: Row, time: int, columns: Sequence[int], options: Mapping[s
 
 
 def _time_column(table: Table, first: Row) -> int:
-    dates = [index for index, cell in enumerate(first.cells) if is_date(cell)]
+    dates = [index for index, cell in enumerate(first.cells) if is_date(cell) or is_week(cell, None)]
     candidates = dates or [index for name in _TIME_NAMES for index in table.find(name)]
     if len(candidates) != 1:
         raise InputError(

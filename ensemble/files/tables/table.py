@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -19,6 +19,7 @@ Spec = str | os.PathLike[str] | Mapping[str, Raw]
 TABLE_KEYS = ("file", "values", "where", "sheet", "encoding", "separator", "decimal")
 
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}(\.\d+)?")
+_HASHTAG = re.compile(r"#[A-Za-z]\w*( ?\+ ?\w+)*")
 _BLOCK_ROWS = 5_000  # text takes ten times the memory of its numbers, so long tables are converted in blocks
 
 
@@ -89,7 +90,8 @@ def open_table(options: Mapping[str, Raw], key: str, names: Sequence[str] = (), 
         raise InputError(f"{origin} is empty.")
     top = _header_index(head, names)
     header = [text(cell) for cell in head[top].cells]
-    if top + 1 == len(head) < HEAD_ROWS:
+    head[top + 1 : top + 2] = [row for row in head[top + 1 : top + 2] if not _holds_hashtags(row)]
+    if top + 1 == len(head) < HEAD_ROWS - 1:
         raise InputError(f"{origin} has no rows below its header ({listed(map(shortened, header))}).")
     table = Table(origin, header, chain(head[top + 1 :], rows), list(warnings))
     kept = _aligned(_noting_split_numbers(table.rows, table), table)
@@ -124,6 +126,11 @@ def _header_index(head: Sequence[Row], names: Sequence[str]) -> int:
     # A one-word title may be a name too, and so may the label of a row of figures.
     worded = [index for index, row in enumerate(head) if not any(map(is_number, row.cells))]
     return max([title_rows(head), *(index for index in worded if merit(index)[0] and merit(index)[1] > 1)], key=merit)
+
+
+def _holds_hashtags(row: Row) -> bool:
+    """Humanitarian data (HXL) has a row such as `#date`, `#affected +infected` below its header."""
+    return all(_HASHTAG.fullmatch(text(cell)) for cell in row.cells if text(cell))
 
 
 def _noting_split_numbers(rows: Iterator[Row], table: Table) -> Iterator[Row]:
@@ -203,8 +210,11 @@ def _matching(rows: Iterable[Row], column: int, values: Sequence[Cell], subject:
             raise unknown(subject, "value", text(value), (name[:60] or "null" for name in found.values()))
 
 
-def read_columns(spec: Spec, key: str) -> dict[str, np.ndarray]:
-    """Each named column of a table of numbers, apart from those in `where`. No cell may be empty."""
+def read_columns(spec: Spec, key: str, known: Collection[str] = ()) -> dict[str, np.ndarray]:
+    """Each named column of a table of numbers, apart from those in `where`. No cell may be empty.
+
+    A heading that is one of the `known` names in another letter case is given as that name.
+    """
     options = read_options(spec, key, TABLE_KEYS)
     table = open_table(options, key)
     if any(map(is_number, table.header)) or not any(table.header):
@@ -214,10 +224,21 @@ def read_columns(spec: Spec, key: str) -> dict[str, np.ndarray]:
         )
     filters = {table.column(str(name)) for name in options.get("where", {})}
     columns = [table.column(name) for index, name in enumerate(table.header) if name and index not in filters]
+    names = [_respelt(table.header[column], known) for column in columns]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{table.origin}: two columns are named `{repeated[0]}`. Rename or remove one.")
     decimal = options.get("decimal")
     blocks = []
     while rows := list(islice(table.rows, _BLOCK_ROWS)):
         cells, locate = table.cells(rows, columns)
         decimal = decimal or decimal_mark(cells, locate)
         blocks.append(read_numbers(cells, decimal, locate, gaps=False).reshape(len(rows), len(columns)))
-    return {table.header[column]: np.concatenate([block[:, i] for block in blocks]) for i, column in enumerate(columns)}
+    return {name: np.concatenate([block[:, index] for block in blocks]) for index, name in enumerate(names)}
+
+
+def _respelt(heading: str, known: Collection[str]) -> str:
+    """A lone Latin letter keeps its case: a column `i` or `n` is likelier to number the rows than to mean I or N."""
+    if heading in known or re.fullmatch("[A-Za-z]", heading):
+        return heading
+    found = [name for name in known if folded(name) == folded(heading)]
+    return found[0] if len(found) == 1 else heading

@@ -3,6 +3,7 @@
 import numbers
 import os
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from ensemble.model.model import Model
 
 KEYS = ("groups", "contacts", "normalise", "infectiousness", "travel", "travellers", "relative")
 MAX_GROUPS = 500
+_BOUNDS = {"<": "under{}", "<=": "upto{}", "≤": "upto{}", ">": "over{}", ">=": "{}plus", "≥": "{}plus"}
 _IMBALANCE = 0.1  # two totals that should be equal may differ by this share, as those of a survey do
 
 
@@ -69,6 +71,17 @@ def _suffix(label: object) -> str:
     return re.sub(r"\W+", "_", str(label).replace("+", "plus")).strip("_")
 
 
+def _spelt_out(label: object) -> str:
+    """For labels that differ only by a sign: `<65` gives `I_under65`, and `≥65` gives `I_65plus`."""
+    bound = re.fullmatch(r"\s*([<>]=?|[≤≥])\s*(.+)", str(label))
+    return _suffix(_BOUNDS[bound[1]].format(bound[2]) if bound else label)
+
+
+def _group(label: object, groups: Collection[str]) -> str:
+    """The group that a matrix's label, or another key, means."""
+    return _spelt_out(label) if _spelt_out(label).casefold() in map(str.casefold, groups) else _suffix(label)
+
+
 def _amount(value: Raw, key: str) -> float:
     return fields.number(constant(value, key) if isinstance(value, str) else value, key, low=0)
 
@@ -81,8 +94,10 @@ def _sizes(content: Raw) -> dict[str, float]:
     if not 1 <= len(labels) <= MAX_GROUPS:
         raise InputError(f"{key}: give from 1 to {MAX_GROUPS} groups, not {len(labels):,}.")
     sizes: dict[str, float] = {}
+    uses = Counter(map(_suffix, labels))
     for label in labels:
-        if not isinstance(label, str | int) or not (name := _suffix(label)) or name in sizes:
+        name = _suffix(label) if uses[_suffix(label)] == 1 else _spelt_out(label)
+        if not isinstance(label, str | int) or not name or name in sizes:
             raise InputError(
                 f"{key}: {shortened(label)} is not a name, or repeats one. Write {{child: 800, adult: 200}}."
             )
@@ -94,7 +109,7 @@ def _sizes(content: Raw) -> dict[str, float]:
 
 def _by_group(content: Raw, key: str, groups: list[str]) -> dict[str, float]:
     if content is None or isinstance(content, Mapping):
-        given = {fields.choice(_suffix(label), key, groups, "group"): x for label, x in (content or {}).items()}
+        given = {fields.choice(_group(label, groups), key, groups, "group"): x for label, x in (content or {}).items()}
     elif len(values := fields.sequence(content, key)) == len(groups):
         given = dict(zip(groups, values, strict=True))
     else:
@@ -113,7 +128,7 @@ def _matrix(content: Raw, key: str, groups: list[str], notes: list[str]) -> np.n
     notes += matrix.warnings
     rows = _order(matrix.row_labels or matrix.column_labels, key, groups, notes)
     columns = rows if matrix.column_labels is None else _order(matrix.column_labels, key, groups, [])
-    if rows != columns and not set(map(_suffix, matrix.column_labels or ())) & set(groups):
+    if rows != columns and not any(_group(label, groups) in groups for label in matrix.column_labels or ()):
         columns = rows  # headers such as V1, V2 say nothing of the order
     values = matrix.values[np.ix_(rows, columns)]
     for i, j in np.argwhere(values < 0):
@@ -133,7 +148,7 @@ def _inline(content: Raw, key: str) -> Matrix:
 
 
 def _order(labels: tuple[str, ...] | None, key: str, groups: list[str], notes: list[str]) -> list[int]:
-    found, wanted = ([_suffix(name).casefold() for name in names] for names in (labels or (), groups))
+    found, wanted = ([_group(name, groups).casefold() for name in names] for names in (labels or (), groups))
     if sorted(found) == sorted(set(wanted)):
         return [found.index(name) for name in wanted]
     if set(found) & set(wanted):

@@ -55,12 +55,12 @@ def test_a_sum_that_lacks_a_row():
 
 @pytest.mark.parametrize(("last", "warned"), [(230, True), (231, True), (150, False)])
 def test_a_sum_that_holds_its_total(last, warned):
-    options, regions = {"repeats": "sum"}, ["A", "B", "All"]
+    options, regions = {"repeats": "sum"}, ["A", "B", "Land"]
     down = read(day=[1, 1, 1, 2, 2, 2], r=regions * 2, cases=[10, 100, 110, 30, 200, last], options=options)
     across = read(r=regions, of=["cases"] * 3, options=options, **{MARCH[0]: [10, 100, 110], MARCH[1]: [30, 200, last]})
     for values, warnings in (down, across):
         assert values == [220, 230 + last]
-        assert ("(All" in warnings and "twice" in warnings) == warned
+        assert ("(Land" in warnings and "twice" in warnings) == warned
 
 
 def test_the_total_in_the_austrian_file(real_files):
@@ -99,3 +99,24 @@ def test_a_series_named_after_a_row_that_is_left_out(name, warned):
     counts = {MARCH[0]: [1, 10], MARCH[1]: [2, 20]}
     values, warnings = read(name, {"where": {"country": "Italy"}}, country=["Italy", "Spain"], **counts)
     assert (values, "not from row 2" in warnings) == ([1, 2], warned)
+
+
+@pytest.mark.parametrize(
+    ("label", "last", "warned"),
+    [
+        ("Land", [17 * day + (8 if day == 9 else 0) for day in range(1, 14)], True),  # one day is off
+        ("ALL", [20 * day for day in range(1, 14)], True),  # it has cases of no region
+        ("Capital", [17 * day if day in (2, 5) else 20 * day for day in range(1, 14)], False),
+        ("Allgäu", [20 * day for day in range(1, 14)], False),
+    ],
+)
+def test_a_total_that_is_not_quite_the_sum(label, last, warned):
+    days, cases = range(1, 14), [*range(10, 140, 10), *range(7, 98, 7), *last]
+    regions = [region for region in ("North", "South", label) for _ in days]
+    _, warnings = read(day=[*days] * 3, region=regions, sex=["Total"] * 39, cases=cases, options={"repeats": "sum"})
+    assert f"({label}): this looks like the total" in warnings if warned else not warnings
+
+
+def test_two_rows_that_are_often_alike_are_no_total():
+    cases = [100, 100, 200, 201, 30, 35]
+    assert not read(day=[1, 1, 2, 2, 3, 3], sex=[*"FM"] * 3, cases=cases, options={"repeats": "sum"})[1]

@@ -134,6 +134,26 @@ def test_size_limits(workbook, monkeypatch, limit):
         read_matrix(workbook(Home=[[1, 2], [3, 4]]), "contacts")
 
 
+@pytest.mark.parametrize("content", [[[1] * 5] * 4, [["a"] * 5, [1], [1], [1]]], ids=["dense", "sparse"])
+def test_a_sheet_past_the_limit_is_refused_before_its_cells_are_parsed(workbook, monkeypatch, content):
+    path = workbook(Large=content, Small=[[2]])
+    monkeypatch.setattr(rows, "MAX_SHEET_CELLS", 20)
+    assert len(list(rows.read_rows({"file": path, "sheet": "Large"}, "data").rows)) == 4
+    monkeypatch.setattr(rows, "MAX_SHEET_CELLS", 19)
+    assert read_matrix({"file": path, "sheet": "Small"}, "contacts").values.tolist() == [[2]]
+    monkeypatch.delattr(rows, "_sheet_rows")
+    with pytest.raises(InputError, match="more than 19 cells"):
+        read_matrix({"file": path, "sheet": "Large"}, "contacts")
+
+
+def test_headings_name_values_in_any_letter_case(saved):
+    known = ["beta", "gamma", "I", "lambda", "Lambda", "μ"]
+    columns = read_columns(saved("BETA,Gamma,i,LAMBDA,Lambda,\N{MICRO SIGN}\n1,2,3,4,5,6"), "draws", known)
+    assert list(columns) == ["beta", "gamma", "i", "LAMBDA", "Lambda", "μ"]
+    with pytest.raises(InputError, match="two columns are named `beta`"):
+        read_columns(saved("BETA,beta\n1,2"), "draws", known)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_entities_are_refused(workbook, encoding):
     path = workbook(Home=[[1]])

@@ -1,5 +1,6 @@
 """A study's values, formulas and interventions on a model with groups."""
 
+import numpy as np
 import pytest
 
 import ensemble
@@ -125,3 +126,20 @@ def test_a_formula_of_a_scenario_that_misses_the_groups_gets_a_warning():
     scenarios = {"all": {"params": {"beta": "3 * gamma"}}, "one": {"params": {"beta_a": "3 * gamma"}}}
     (warning,) = read(SLOW, scenarios=scenarios).warnings
     assert "scenarios.all, the formula for beta takes the common value of gamma" in warning
+
+
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [
+        (["<65", "≥65"], ["under65", "65plus"]),
+        (["<= 18", "> 18"], ["upto18", "over18"]),
+        (["<18", "18-64"], ["18", "18_64"]),  # as in the first release
+    ],
+)
+def test_labels_that_differ_only_by_a_sign(labels, names):
+    contacts = {"values": [["", *labels[::-1]], [labels[1], 4, 2], [labels[0], 2, 1]]}
+    study = read({"groups": labels, "contacts": contacts, "relative": {"gamma": {labels[1]: 3}}})
+    nominal = study.scenario.nominal
+    assert list(study.model.groups) == names
+    assert nominal[f"gamma_{names[1]}"] == 3 * nominal[f"gamma_{names[0]}"]
+    assert np.frombuffer(study.model.function.contacts).tolist() == [1, 2, 2, 4]
