@@ -40,7 +40,7 @@ class CudaLaunch:
     joins_calls = True
 
     def __init__(self, program: Program, drawn: tuple[str, ...], precision: str, device: jax.Device) -> None:
-        if not ((gpus := devices.gpus()) and gpus.run_cuda):
+        if not devices.runs_cuda(device):
             raise UnsupportedError("that needs an NVIDIA GPU, and cuda-bindings from the `cuda` extra")
         self.driver, self.inputs = driver_for(ordinal := device.local_hardware_id), len(drawn)
         architecture = max((a for a in ARCHITECTURES if a <= self.driver.capability), default=ARCHITECTURES[0])

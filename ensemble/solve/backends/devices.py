@@ -29,7 +29,10 @@ class OutOfMemoryError(DeviceError):
 class Gpus:
     name: str
     devices: tuple[jax.Device, ...]
-    run_cuda: bool  # whether they are NVIDIA's, and cuda-bindings is installed
+
+    @property
+    def run_cuda(self) -> bool:
+        return runs_cuda(self.devices[0])
 
 
 def simulated() -> bool:
@@ -42,11 +45,15 @@ def gpus() -> Gpus | None:
     if _faults:
         return None
     if simulated():
-        return Gpus("simulated", cpus(), run_cuda=True)
+        return Gpus("simulated", cpus())
     if found[0].platform != "gpu":  # JAX's name for CUDA and ROCm. Apple's Metal and TPUs have no float64.
         return None
-    nvidia = "cuda" in found[0].client.platform_version.lower()
-    return Gpus(found[0].device_kind, found, run_cuda=nvidia and cuda_bindings() is not None)
+    return Gpus(found[0].device_kind, found)
+
+
+def runs_cuda(gpu: jax.Device) -> bool:
+    """Whether it is NVIDIA's, and cuda-bindings is installed."""
+    return simulated() or ("cuda" in gpu.client.platform_version.lower() and cuda_bindings() is not None)
 
 
 @functools.cache
