@@ -22,7 +22,7 @@ from ensemble.analysis.r0.disease_free import (
     vector,
 )
 from ensemble.analysis.r0.susceptibles import cured
-from ensemble.arrays import Array, Namespace
+from ensemble.arrays import Array, Namespace, Numeric
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics
 from ensemble.model.expressions.tree import evaluate
@@ -40,6 +40,15 @@ _TRACE_ALONE = 1e-20  # a smaller R0 is 0: all that an incidence such as I² mak
 _Powers = tuple[
     jax.Array, jax.Array, jax.Array
 ]  # a power of K, the logarithm of R0 so far, and the next norm's weight in it
+
+
+def infection_rates(dynamics: Dynamics, t: Numeric, y: Arrays, p: Arrays, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """With `x` for the infected in `y`: new infections in the states that get any, and each one's other net loss."""
+    blocks = [block for block in dynamics.blocks if dynamics.is_infected(block)]
+    y = y | unvector(dynamics, x, blocks)
+    new, whole = dynamics.new_infections(t, y, p), dynamics.derivatives(t, y, p)
+    leaving = {block: new.get(block, 0.0) - whole[block] for block in blocks}
+    return vector(dynamics, new, [block for block in blocks if block in new]), vector(dynamics, leaving, blocks)
 
 
 @dataclass(frozen=True)
@@ -62,15 +71,8 @@ class Generation(Loopless):
 
     def matrix(self, values: Arrays) -> tuple[jax.Array, jax.Array]:
         dynamics = self.dynamics
-        blocks = [block for block in dynamics.blocks if dynamics.is_infected(block)]
         healthy = dynamics.gather(dict.fromkeys(dynamics.infected, 0.0) | values)
-
-        def rates(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            y = healthy | unvector(dynamics, x, blocks)
-            new, whole = dynamics.new_infections(0.0, y, values), dynamics.derivatives(0.0, y, values)
-            leaving = {block: new.get(block, 0.0) - whole[block] for block in blocks}
-            return vector(dynamics, new, [block for block in blocks if block in new]), vector(dynamics, leaving, blocks)
-
+        rates = functools.partial(infection_rates, dynamics, 0.0, healthy, values)
         f, v = jax.jacfwd(rates)(trace := jnp.full(len(dynamics.infected), TRACE_OF_INFECTION))
         inverse, pivots = invert(v)
         noise = 1e-13 * (jnp.abs(v).sum(axis=0) + jnp.abs(f).sum(axis=0))
