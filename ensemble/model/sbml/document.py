@@ -17,6 +17,8 @@ MAX_NESTING = 100
 MAX_OPERANDS = 2_000  # libSBML nests a long sum, one level for each term
 
 _DECLARATION = re.compile(r"\A\s*<\?xml\s[^>]*\?>")
+_INESSENTIAL = re.compile(r"http://www\.sbml\.org/\S+( notes| annotation|/(layout|render)/version\d+ \S+)")
+_EMPTY_ELEMENT = re.compile(rb"""<(?:[^>"'/]|"[^"]*"|'[^']*')*+/>""")
 _ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
@@ -25,9 +27,8 @@ def read_document(path: Path) -> "libsbml.SBMLDocument":
     libsbml = import_extra("libsbml", "sbml", "An SBML model")
     if not (body := _DECLARATION.sub("", _text(read_bytes(path, MAX_BYTES)))).strip():
         raise InputError(f"{path}: the file is empty. Export the model as SBML again.")
-    text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
     try:
-        _Screen().check(text)
+        text = _Screen(f'<?xml version="1.0" encoding="UTF-8"?>{body}').essentials()
     except expat.ExpatError as error:
         raise InputError(f"{path}: not well-formed XML ({error}). Export it as SBML again.") from None
     except InputError as error:
@@ -59,15 +60,24 @@ def _text(content: bytes) -> str:
 class _Screen:
     """One pass that builds nothing. With no DTD there are no entities, to fetch or to expand."""
 
-    def __init__(self) -> None:
+    def __init__(self, text: str) -> None:
+        self.xml = text.encode()
+        self.spans: list[tuple[int, int]] = []  # of the outermost elements that have no bearing on the equations
+        self.skipped: tuple[int, int] | None = None  # the depth and the start of the one that is open
         self.parser = expat.ParserCreate(namespace_separator=" ")
         self.parser.StartDoctypeDeclHandler = self.refuse_doctype
         self.parser.StartElementHandler = self.open
         self.parser.EndElementHandler = self.close
         self.path: list[tuple[str, int]] = []  # each open element, and its operands plus those of the ones around it
 
-    def check(self, text: str) -> None:
-        self.parser.Parse(text, True)
+    def essentials(self) -> str:
+        """The text without drawings, notes and annotations, whose faults do not matter. Lines keep their numbers."""
+        self.parser.Parse(self.xml, True)
+        parts, position = [], 0
+        for start, end in self.spans:
+            parts += [self.xml[position:start], re.sub(rb"[^\r\n]+", b"", self.xml[start:end])]
+            position = end
+        return b"".join([*parts, self.xml[position:]]).decode()
 
     def refuse_doctype(self, *_: object) -> None:
         raise unsupported(self.line, "a DOCTYPE, with its DTD and entities,", "SBML needs none: remove it.")
@@ -81,12 +91,18 @@ class _Screen:
         else:
             self.check_root(tag, attributes)
         self.path.append((tag, operands))
+        if self.skipped is None and _INESSENTIAL.fullmatch(name):
+            self.skipped = len(self.path), self.parser.CurrentByteIndex
         if len(self.path) > MAX_NESTING:
             raise InputError(f"{self.line}: the XML nests deeper than the limit of {MAX_NESTING}. Split that formula.")
         if operands > MAX_OPERANDS:
             raise InputError(f"{self.line}: a formula passes the limit of {MAX_OPERANDS:,} operands. Split it.")
 
     def close(self, name: str) -> None:
+        if self.skipped and self.skipped[0] == len(self.path):
+            start, self.skipped = self.skipped[1], None
+            empty = _EMPTY_ELEMENT.match(self.xml, start)
+            self.spans.append((start, empty.end() if empty else self.xml.index(b">", self.parser.CurrentByteIndex) + 1))
         self.path.pop()
 
     def check_root(self, tag: str, attributes: dict[str, str]) -> None:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ensemble.errors import InputError, unknown
+from ensemble.model.expressions.logic import all_of, any_of, truth
 from ensemble.model.expressions.parser import parse
-from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number, call, rewrite
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, rewrite
 from ensemble.model.sbml.document import unsupported
 
 if TYPE_CHECKING:
@@ -153,19 +154,14 @@ def _built_in(name: str, args: Sequence[Argument], depth: int) -> Expression | N
         case "min" | "max", [_, *_]:
             return functools.reduce(functools.partial(call, name), values)
         case "and", _:
-            return chain("*", *map(_truth, values))
+            return all_of(values)
         case "or", _:
-            return call(">", chain("+", *map(_truth, values)), ZERO)
+            return any_of(values)
         case "xor", _:
-            return functools.reduce(lambda a, b: call("!=", a, _truth(b)), values, ZERO)
+            return functools.reduce(lambda a, b: call("!=", a, truth(b)), values, ZERO)
         case "piecewise", _:
             tree = values.pop() if len(values) % 2 else Number(math.nan)
             while values:
                 tree = call("where", values.pop(), values.pop(), tree)
             return tree
     return None
-
-
-def _truth(tree: Expression) -> Expression:
-    tests = all(isinstance(part, Call) and part.function in COMPARISONS for part in operands_of("*", tree))
-    return tree if tests else call("!=", tree, ZERO)

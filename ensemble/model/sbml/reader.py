@@ -14,7 +14,7 @@ from ensemble.model.expressions.tree import Expression, Name, Number, call, name
 from ensemble.model.model import Model
 from ensemble.model.sbml.defaults import with_defaults
 from ensemble.model.sbml.document import read_document, unsupported
-from ensemble.model.sbml.events import firing_time
+from ensemble.model.sbml.events import firing_times
 from ensemble.model.sbml.mathml import ONE, ZERO, Translator, chain, quotient
 from ensemble.model.sbml.reactions import Gain, Reaction, Reactions, directions, flows
 from ensemble.model.scenario import Scenario
@@ -102,7 +102,7 @@ class _Reader:
             {name: value for name, value in plain.items() if name not in self.states},
             {state: plain[state] for state in self.states},
             let=self.let,
-            events=tuple(self.event(event, jump) for event, jump in self.jumps),
+            events=tuple(firing for event, jump in self.jumps for firing in self.firings(event, jump)),
             source=f"SBML: {self.sbml.getName() or self.sbml.getId() or file_name}",
             meanings={name: meaning for name, meaning in self.meanings.items() if name in values},
             notes=tuple(self.notes),
@@ -148,8 +148,12 @@ class _Reader:
 
     def compartment(self, species: "libsbml.Species") -> Expression:
         name = self.lookup(species.getCompartment(), "compartment", self.elements, species)
-        point = self.sbml.getCompartment(species.getCompartment())
-        return ONE if point is None or point.getSpatialDimensionsAsDouble() == 0 else Name(name)
+        if (home := self.sbml.getCompartment(id := species.getCompartment())) is None:
+            return ONE
+        # A point has no size in Level 2. In Level 3 it may have one, which then divides amounts like any other.
+        has_size = home.isSetSize() or self.sbml.getInitialAssignment(id) or self.sbml.getRule(id)
+        is_sized = home.getSpatialDimensionsAsDouble() != 0 or (self.sbml.getLevel() > 2 and has_size)
+        return Name(name) if is_sized else ONE
 
     def size(self, name: str) -> Expression:
         """A species' amount over its value: its compartment if its id means a concentration, and otherwise 1."""
@@ -222,7 +226,7 @@ class _Reader:
             terms = dict.fromkeys(self.states, ZERO) | terms
         return Reactions(tuple(terms.items()), tuple(self.let.items()), tuple(gains))
 
-    def event(self, event: "libsbml.Event", jump: dict[str, Expression]) -> Event:
+    def firings(self, event: "libsbml.Event", jump: dict[str, Expression]) -> list[Event]:
         place = _place(event)
         if ruled := [name for name in jump if name in self.ruled]:
             raise InputError(f"{place}: an assignment rule also sets {listed(ruled)}. Remove one of the two.")
@@ -234,9 +238,8 @@ class _Reader:
                     raise unsupported(place, feature, "Use hasOnlySubstanceUnits.")
                 kept[name] = call("/", call("*", Name(name), size), jump[size.name])  # the amount stays
         clocks = [name for name, tree in self.let.items() if tree == Name("t")]
-        return Event(
-            firing_time(event, place, self.translate, self.moving, clocks), tuple((jump | kept).items()), place
-        )
+        times = firing_times(event, place, self.translate, self.moving, clocks)
+        return [Event(time, tuple((jump | kept).items()), place) for time in times]
 
 
 def _refuse_repeats(ids: list[str], fault: str) -> None:

@@ -6,7 +6,7 @@ import libsbml
 import numpy as np
 import pytest
 import roadrunner
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import ensemble
@@ -159,6 +159,9 @@ CASES = {
     "other spellings of a trigger": {
         "lines": [INFECTION, RECOVERY, "at time / 7 > 0.3: beta = 1", "at !(9 - 2 * time > 0): gamma = 0.5"]
     },
+    "alternatives in a trigger": {
+        "lines": [INFECTION, RECOVERY, "at (time > 1.5 && time < 2.5) || time > 4.5 || time > 6.5: S = S / 2"]
+    },
     "formulas": {
         "species": {},
         "params": {f"x{i}": 0 for i in range(len(FORMULAS))},
@@ -252,15 +255,76 @@ def test_an_id_t_is_not_the_time(saved):
     assert "`t_`" in result.warnings[0]
 
 
-@given(st.integers(-3, 3), st.integers(-3, 3), st.sampled_from([">", ">=", "=="]))
-def test_an_event_fires_when_its_trigger_first_turns_true(tmp_path_factory, start, stop, sign):
-    path = tmp_path_factory.getbasetemp() / "event.xml"
-    path.write_text(sbml(params={"a": start, "b": stop}, lines=[f"at time {sign} a && time < b: I = 0"]))
-    time = evaluate(ensemble.load_model(path).events[0].time, {"a": start, "b": stop})
-    holds = {">": np.greater, ">=": np.greater_equal, "==": np.equal}[sign]
-    grid = np.arange(0, 4, 0.25)
-    turns = grid[1:][np.diff(1 * (holds(grid, start) & (grid < stop))) > 0]
-    assert time == np.floor(turns[0]) if len(turns) else time > 1e20
+SIGNS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal}
+MOMENTS = np.arange(0, 5, 0.5)  # each whole time, and one between
+# A trigger's text, and where it holds. `a` is 2.
+triggers = st.recursive(
+    st.builds(
+        lambda sign, limit: (f"time {sign} {limit}", SIGNS[sign](MOMENTS, 2 if limit == "a" else limit)),
+        *(st.sampled_from([*SIGNS]), st.sampled_from([-1, 0, 1, 2, "a", 3])),
+    ),
+    lambda inner: (
+        st.builds(lambda x: (f"!({x[0]})", ~x[1]), inner)
+        | st.builds(lambda x, y: (f"({x[0]}) && ({y[0]})", x[1] & y[1]), inner, inner)
+        | st.builds(lambda x, y: (f"({x[0]}) || ({y[0]})", x[1] | y[1]), inner, inner)
+    ),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=200)
+@given(triggers, st.booleans())
+@example(("time > 3 && time <= 3", MOMENTS < 0), True)
+def test_an_event_fires_whenever_its_trigger_turns_true(tmp_path_factory, trigger, starts_false):
+    (text, holds), path = trigger, tmp_path_factory.getbasetemp() / "event.xml"
+    path.write_text(
+        sbml(params={"a": 2}, lines=[f"at {text}: I = 0"], edit=fire_at_the_start if starts_false else None)
+    )
+    times = [evaluate(event.time, {"a": 2}) for event in ensemble.load_model(path).events]
+    turns = MOMENTS[np.diff(1 * holds, prepend=0 if starts_false else 1) > 0]
+    assert sorted(time for time in times if time < 1e20) == np.floor(turns).tolist()
+
+
+@pytest.mark.parametrize(("level", "size", "expected"), [((3, 2), 2, 8.5), ((3, 1), None, 16), ((2, 4), None, 16)])
+def test_a_compartment_of_no_dimensions(saved, level, size, expected):
+    def point(model):
+        model.getCompartment(0).unsetSize() if size is None else model.getCompartment(0).setSize(size)
+        model.getCompartment(0).setSpatialDimensions(0)
+        model.getCompartment(0).setConstant(True)
+
+    result = ensemble.simulate(
+        saved(sbml({"A": 1}, {}, ["inflow: -> A; 1.5"], edit=point, level=level)), time={"end": 10}
+    )
+    assert (result.summary["final"]["A"], result.warnings) == (pytest.approx(expected), [])
+
+
+DRAWING = " ".join(
+    f'xmlns:{name}="http://www.sbml.org/sbml/level3/version1/{name}/version1" {name}:required="false"'
+    for name in ("layout", "render")
+)
+
+
+@pytest.mark.parametrize(
+    "faulty",
+    [
+        '<layout:listOfLayouts>\n<layout:layout layout:width="wide">é</layout:layout>\n</layout:listOfLayouts>',
+        '<layout:listOfLayouts note="a/>"/>',
+        "<layout:listOfLayouts><render:listOfGlobalRenderInformation><render:odd/>"
+        "</render:listOfGlobalRenderInformation></layout:listOfLayouts>",
+        "<notes>No XHTML</notes><annotation/><annotation><a/><a/></annotation>",
+    ],
+)
+def test_faults_in_drawings_and_notes_do_not_matter(saved, faulty):
+    text = sbml(level=(3, 1)).replace("<sbml ", f"<sbml {DRAWING} ")
+    plain, text = ensemble.load_model(saved(text)), text.replace("<listOfReactions>", f"{faulty}<listOfReactions>")
+    assert ensemble.load_model(saved(text)).function == plain.function
+    line = text[: text.index('reversible="false"')].count("\n") + 1
+    with pytest.raises(InputError, match=f"line {line}: not valid SBML"):
+        ensemble.load_model(saved(text.replace('reversible="false"', 'reversible="no"', 1)))
+
+
+def test_a_biomodels_file_with_a_faulty_drawing(real_files):
+    assert_matches_roadrunner(real_files / "BIOMD0000000546.xml", 5)
 
 
 def formula(text):
