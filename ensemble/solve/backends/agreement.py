@@ -25,8 +25,9 @@ def require_agreement(cpu: Kernel, rows: Array, fixed: np.ndarray, grid: Grid, a
             return _table(list(cpu(list(rows), fixed, grid, len(chosen))))
 
     def nudged_both_ways(values: np.ndarray) -> list[np.ndarray]:
-        # Whole numbers stay, since they may be counts or flags.
-        change = _NUDGE * eps * random.uniform(-1, 1, values.shape) * np.where(values == np.rint(values), 0, values)
+        # Whole numbers may be counts or flags, and a time on the grid may be a run's end.
+        stays = (values == np.rint(values)) | np.isin(values, grid.edges)
+        change = _NUDGE * eps * random.uniform(-1, 1, values.shape) * np.where(stays, 0, values)
         return [values + change, values - change]
 
     with np.errstate(all="ignore"):

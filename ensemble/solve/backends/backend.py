@@ -127,7 +127,10 @@ class Backend:
             return work(np)
 
     def run(self, program: Program, values: Arrays, grid: Grid) -> tuple[Array, Array]:
-        """The kernel's results in float64, as arrays of `xp`. A value is a scalar, or has an element for each draw."""
+        """The kernel's results in float64. Each value is a scalar, or an array with one element for each draw.
+
+        They are NumPy's, unless the draws are `resident` on a GPU.
+        """
         drawn = [values[name] for name in program.inputs if _is_drawn(values[name])]
         fixed = np.array([values[name] for name in program.inputs if not _is_drawn(values[name])], float)
         count = len(drawn[0]) if drawn else 1
@@ -139,15 +142,13 @@ class Backend:
             return self.run(program, values, grid)
         if isinstance(kernel, GpuKernel):
             self.gpu_work[name] += count * grid.steps
-        return self._float64(results), self._float64(series)
+        if any(isinstance(row, jax.Array) for row in drawn) and self.xp is jnp:
+            return jnp.asarray(results, float), jnp.asarray(series, float)
+        return np.require(results, float, "W"), np.require(series, float, "W")  # a view of a JAX array is read-only
 
     def used(self, program: Program, values: Arrays) -> str:
         """The back end that really runs the program for these values."""
         return self._choice(program, values)[0]
-
-    def _float64(self, array: Array) -> Array:
-        # NumPy's view of a JAX array is read-only.
-        return np.require(array, float, "W") if self.xp is np else jnp.asarray(array, float)
 
     @property
     def _wants_gpu(self) -> bool:
