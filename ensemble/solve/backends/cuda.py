@@ -1,5 +1,6 @@
 """The back end for NVIDIA's GPUs: a whole solve in one launch, on JAX's own stream and arrays."""
 
+import ctypes
 import functools
 import hashlib
 import os
@@ -15,14 +16,16 @@ from ensemble.errors import InputError
 from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.solve.backends import devices, stand_in
 from ensemble.solve.backends.devices import DeviceError
-from ensemble.solve.backends.driver import driver_for
+from ensemble.solve.backends.driver import Argument, driver_for
 from ensemble.solve.codegen.lowering import lower
+from ensemble.solve.codegen.registers import Shared
 from ensemble.solve.codegen.thread import ARCHITECTURES, BLOCK_THREADS, Image, ThreadEmitter
 from ensemble.solve.program import Grid, Program
 
 
 class Compiled(NamedTuple):
     image: Image
+    shared: Shared
     finished: int  # how many numbers `finish` gives
     observed: int
 
@@ -30,8 +33,8 @@ class Compiled(NamedTuple):
 @functools.lru_cache(maxsize=8)  # so that several GPUs share the work
 def compiled(program: Program, drawn: tuple[str, ...], precision: str, architecture: int) -> Compiled:
     lowered = lower(program, drawn, np.dtype(precision))
-    image = Image.of(ThreadEmitter(lowered, np.dtype(precision)).module(), architecture)
-    return Compiled(image, len(lowered.finish), len(lowered.observe))
+    emitter = ThreadEmitter(lowered, np.dtype(precision))
+    return Compiled(Image.of(emitter.module(), architecture), emitter.shared, len(lowered.finish), len(lowered.observe))
 
 
 class CudaLaunch:
@@ -44,9 +47,10 @@ class CudaLaunch:
             raise UnsupportedError("that needs an NVIDIA GPU, and cuda-bindings from the `cuda` extra")
         self.driver, self.inputs = driver_for(ordinal := device.local_hardware_id), len(drawn)
         architecture = max((a for a in ARCHITECTURES if a <= self.driver.capability), default=ARCHITECTURES[0])
-        image, self.finished, self.observed = compiled(program, drawn, precision, architecture)
+        image, self.shared, self.finished, self.observed = compiled(program, drawn, precision, architecture)
         _keep(image, f"{type(program).__name__.lower()}-{precision}-sm_{architecture}")
         self.kernel = self.driver.load(image)
+        self.numbers: list[Argument] = []  # for the launch that is under way
         self.error: DeviceError | None = None
         callback = stand_in.DRIVER.as_on_gpu(self._launch, ordinal) if devices.simulated() else self._launch
 
@@ -67,20 +71,20 @@ class CudaLaunch:
     def __call__(self, rows: jax.Array, count: int, fixed: np.ndarray, grid: Grid) -> tuple[jax.Array, jax.Array]:
         ends = np.full(grid.steps, -1, np.int64)
         ends[grid.saves] = np.arange(len(grid.saves))
-        shared = np.r_[fixed, 0].astype(rows.dtype), grid.edges.astype(rows.dtype), ends, np.array([count], np.int64)
-        self.error = None
-        answer = jax.block_until_ready(self.on_stream(len(grid.saves), rows, *shared))
+        fixed, edges = np.r_[fixed, 0].astype(rows.dtype), grid.edges.astype(rows.dtype)
+        number = ctypes.c_double if rows.dtype == np.float64 else ctypes.c_float
+        sizes = [ctypes.c_longlong(size) for size in (grid.steps, rows.shape[1])]
+        self.numbers, self.error = [*sizes, *(number(value) for value in self.shared.values(fixed))], None
+        answer = jax.block_until_ready(self.on_stream(len(grid.saves), rows, fixed, edges, ends, np.array([count])))
         if self.error:
             raise self.error
         return answer
 
     def _launch(self, context: ExecutionContext, out: Buffer, *inputs: Buffer) -> None:
-        pointers = [buffer.__cuda_array_interface__["data"][0] for buffer in (*inputs, out)]
-        steps, width = inputs[2].shape[0] - 1, out.shape[1]
+        pointers = [ctypes.c_void_p(buffer.__cuda_array_interface__["data"][0]) for buffer in (*inputs, out)]
+        blocks = -(-out.shape[1] // BLOCK_THREADS)
         try:
-            self.driver.launch(
-                self.kernel, -(-width // BLOCK_THREADS), BLOCK_THREADS, context.stream, pointers, (steps, width)
-            )
+            self.driver.launch(self.kernel, blocks, BLOCK_THREADS, context.stream, [*pointers, *self.numbers])
         except DeviceError as error:  # XLA would print a traceback, and pass on only its text
             self.error = error
 

@@ -9,6 +9,7 @@ from typing import Any
 from ensemble.solve.backends import devices, stand_in
 from ensemble.solve.backends.devices import DeviceError, OutOfMemoryError
 
+Argument = ctypes.c_void_p | ctypes.c_longlong | ctypes.c_double | ctypes.c_float
 Handle = Any  # the driver's name for something of its own: a device, a context, a module or a function
 
 
@@ -42,11 +43,9 @@ class Driver:
         with self._current():
             return self._call("cuModuleGetFunction", self._call("cuModuleLoadData", image), b"kernel")
 
-    def launch(
-        self, kernel: Handle, blocks: int, threads: int, stream: int, pointers: Sequence[int], sizes: Sequence[int]
-    ) -> None:
+    def launch(self, kernel: Handle, blocks: int, threads: int, stream: int, given: Sequence[Argument]) -> None:
         """Run the kernel to its end, so that an error in it is reported here and not in some later call of JAX's."""
-        arguments = (*pointers, *sizes), (ctypes.c_void_p,) * len(pointers) + (ctypes.c_longlong,) * len(sizes)
+        arguments = tuple(argument.value for argument in given), tuple(map(type, given))
         with self._current():
             queue = self.api.CUstream(stream)
             self._call("cuLaunchKernel", kernel, blocks, 1, 1, threads, 1, 1, 0, queue, arguments, 0)

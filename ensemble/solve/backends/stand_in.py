@@ -24,7 +24,8 @@ from ensemble.solve.codegen.thread import Image
 # The latest PTX that a driver accepts, by the version of CUDA that it reports.
 _NEWEST_PTX = {11000: 7.0, 11010: 7.1, 11080: 7.8, 12000: 8.0, 12080: 8.7, 13000: 9.0}
 _LARGEST_GRID, _LARGEST_BLOCK, _MOST_THREADS = (2**31 - 1, 65535, 65535), (1024, 1024, 64), 1024
-_MOST_SHARED_BYTES = 48 * 1024
+_MOST_SHARED_BYTES, _MOST_ARGUMENT_BYTES = 48 * 1024, 4096
+_C_TYPES = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64, "double": ctypes.c_double, "float": ctypes.c_float}
 _INDICES = ("ctaid", "ntid", "tid")
 
 Reply = tuple[Any, ...]  # a CUresult, and then the function's results
@@ -203,6 +204,7 @@ class StandIn:
         # The real driver would read past an argument that is too short, and the kernel would get rubbish.
         values, kinds = kernelParams
         bits = [int(size) for size in re.findall(rb"\.param \.[usbf](\d+) [^,)]*kernel_param_\d+", module.image)]
+        _require(sum(bits) <= 8 * _MOST_ARGUMENT_BYTES, "INVALID_VALUE")
         _require([8 * ctypes.sizeof(kind) for kind in kinds] == bits and len(values) == len(bits), "INVALID_VALUE")
         pointers = [value for value, kind in zip(values, kinds, strict=True) if kind is ctypes.c_void_p]
         if all((context.ordinal, pointer) in self.thread.buffers for pointer in pointers):
@@ -259,7 +261,7 @@ done:
 }}"""
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(ir), host().machine())
     engine.finalize_object()
-    types = [ctypes.c_void_p if kind == "ptr" else ctypes.c_int64 for kind in kinds]
+    types = [_C_TYPES[kind] for kind in kinds]
     return engine, ctypes.CFUNCTYPE(None, ctypes.c_int32, ctypes.c_int32, *types)(engine.get_function_address("grid"))
 
 

@@ -19,6 +19,7 @@ from ensemble.model.graph.nodes import Node, Scalar
 from ensemble.solve.codegen.assembly import OneLane
 from ensemble.solve.codegen.instructions import Instructions, Known
 from ensemble.solve.codegen.lowering import CARRY, DRAW, STEP, Lowered
+from ensemble.solve.codegen.registers import Shared, with_few_coefficients
 
 BLOCK_THREADS = 128  # even at 255 registers each, the most that a thread can have, such a block fits on any GPU
 # PTX for one compute capability runs on every later one. These need no more than CUDA 11.8 of a driver.
@@ -28,35 +29,36 @@ _INPUTS = ("drawn", "fixed", "edges", "rows", "count")
 
 
 class ThreadEmitter:
-    """Writes `kernel(drawn, fixed, edges, rows, count, out, steps, width)`.
+    """Writes `kernel(drawn, fixed, edges, rows, count, out, steps, width, *shared)`.
 
     `drawn` and `out` have `width` columns, of which the first `count[0]` are draws. `out` has the rows of `finish`, and
     then those of `observe` for each save time. `rows[k]` is the number of the save time that ends step k, or -1.
     """
 
     def __init__(self, lowered: Lowered, dtype: np.dtype) -> None:
-        self.lowered, self.code = lowered, OneLane(dtype, BLOCK_THREADS)
+        self.lowered, self.code = with_few_coefficients(lowered), OneLane(dtype, BLOCK_THREADS)
         self.body = Instructions(self.code, self._read, held=(0, DRAW, STEP, CARRY), eager=True)
-        self.hoisted = lowered.hoisted()
-        self.carry = [
-            self.code.let(f"alloca {self.code.scalar}") for _ in lowered.start
-        ]  # LLVM makes registers of them
+        self.hoisted = self.lowered.hoisted()
+        self.shared = Shared.among(self.hoisted[0])
+        # LLVM makes registers of these slots.
+        self.carry = [self.code.let(f"alloca {self.code.scalar}") for _ in lowered.start]
         self.draw = self._thread_number()
         self.times = ""  # where the loop has got to
 
     def module(self) -> str:
         code, lowered = self.code, self.lowered
-        with code.only_if(
-            code.let(f"icmp slt i64 {self.draw}, {code.let('load i64, ptr %count, align 8')}"), seldom=False
-        ):
-            known = self._with(self.hoisted[0] + self.hoisted[DRAW], {})
+        shared = {node: f"%shared{index}" for index, node in enumerate(self.shared.nodes)}
+        count = code.let("load i64, ptr %count, align 8")
+        with code.only_if(code.let(f"icmp slt i64 {self.draw}, {count}"), seldom=False):
+            known = self._with(self.hoisted[0] + self.hoisted[DRAW], shared)
             self._store_carry(self.body.compute(lowered.start, known))
             with code.loop(0, "%steps") as step:
                 self.times = code.address("%edges", step)
                 self._step(step, self._with(self.hoisted[STEP], known))
             self._store_rows(self.body.compute(lowered.finish, known), "0")
-        inputs = ", ".join(f"ptr noalias readonly %{name}" for name in _INPUTS)
-        return code.module(f"{inputs}, ptr noalias %out, i64 %steps, i64 %width")
+        arrays = [*(f"ptr noalias readonly %{name}" for name in _INPUTS), "ptr noalias %out"]
+        numbers = ["i64 %steps", "i64 %width", *(f"{code.scalar} {name}" for name in shared.values())]
+        return code.module(", ".join(arrays + numbers))
 
     def _thread_number(self) -> str:
         code = self.code
