@@ -1,6 +1,6 @@
 """Scalar arithmetic as a graph: the form in which a model is compiled to vector code, printed and inspected."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "sqrt", "floor", "rint", "sin", "cos", "tanh")},
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p")},
     "mul_add": lambda a, b, c: np.add(np.multiply(a, b), c),
+    # A positive x is mantissa(x) * two_to(exponent(x)), with the mantissa in [1, 2).
+    "exponent": lambda x: np.frexp(x)[1] - np.float64(1),
+    "mantissa": lambda x: np.frexp(x)[0] * 2,
+    "two_to": np.exp2,
 }
 BOOLEAN = frozenset(("lt", "le", "eq", "ne", "and", "or", "not"))
 
@@ -102,6 +106,8 @@ def apply(op: str, *args: Scalar) -> Any:
             return x
         case ("mul", 0, _) | ("mul", _, 0):
             return 0.0  # Jacobians are mostly such products
+        case ("mul_add", x, y, z) if z == 0 or x in (0, 1, -1) or y in (0, 1, -1):
+            return apply("add", z, apply("mul", x, y))
         case ("sub", 0, x) | ("mul", -1, x) | ("mul", x, -1):
             return apply("neg", x)
         case ("add", x, Node(op="neg", args=(y,))):
@@ -146,6 +152,18 @@ def rebuild(roots: list[Scalar], rule: Callable[[Node, list[Any]], Any]) -> list
     for node in reachable(roots):
         results[node] = rule(node, [results.get(arg, arg) for arg in node.args])
     return [results.get(root, root) for root in roots]
+
+
+def substitute(roots: Iterable[Scalar], values: Mapping[Node, Scalar]) -> list[Any]:
+    """The roots with these values in place of some inputs. The values may belong to another graph."""
+    return rebuild(list(roots), lambda node, args: values[node] if node in values else with_args(node, args))
+
+
+def dot(pairs: Iterable[tuple[Scalar, Scalar]], total: Scalar = 0.0) -> Any:
+    """A sum of products as a chain of fused multiply-adds, with the factors that are ready last coming last."""
+    for a, b in sorted(pairs, key=lambda pair: max(getattr(factor, "depth", 0) for factor in pair)):
+        total = apply("mul_add", a, b, total)
+    return total
 
 
 def with_args(node: Node, args: Iterable[Scalar]) -> Any:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from ensemble.model.graph.formula import FORMULA
 from ensemble.model.graph.nodes import OPERATIONS, Node, Scalar, apply, power
 
 MAX_ELEMENTS = 1_000_000  # of all intermediate arrays together; a larger function is better left to XLA
@@ -163,6 +164,8 @@ class _Interpreter:
         kinds = "".join(var.aval.dtype.kind for var in equation.invars)
         if name in _CALLS:
             return self.run(params.get("jaxpr", params.get("call_jaxpr")), *args)
+        if name == FORMULA.name:
+            return np.array(params["formula"].on_nodes(*args), object)
         if name in STRUCTURAL:
             return STRUCTURAL[name](*args, **params)
         if name in _MOVES:
