@@ -85,6 +85,7 @@ def chunk(effort: Effort) -> Findings:
 def _chunk(effort: Effort) -> Findings:
     import numpy as np
 
+    from ensemble.solve.backends.backend import Backend
     from ensemble.solve.runner import Runner, merge
     from ensemble.study.api import read_keys
     from ensemble.study.job import Job
@@ -93,7 +94,7 @@ def _chunk(effort: Effort) -> Findings:
 
     study = read_keys("ensemble", STANDARD_STUDY["model"], STANDARD_STUDY)
     source = RandomDraws(study.factors, 10**10, study.seed)
-    evaluator = Job(study, Runner()).evaluator(source.pilot())
+    evaluator = Job(study, Runner(), Backend()).evaluator(source.pilot())
     sample = evaluator.on_host(source.draws(0, effort.size(2**16, 2**10), np)).columns()
     work = EnsembleChunks(evaluator, source, marks_of(sample), ())
     tally = work(0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.peers.common import TOLERANCES, Accurate, Run, Setting, in_batches, loosest, smallest
 from benchmarks.problem import Field, Problem
-from ensemble.solve.backends.backend import has_accelerator
+from ensemble.solve.backends.backend import Backend
 
 _PROBE_DRAWS, _PROBE_STEPS = 32, 4096
 
@@ -20,7 +20,7 @@ def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
     # Every allowed step has its row in a buffer, so a generous limit would slow diffrax down.
     tried = _compiled(problem, _PROBE_STEPS)(problem.draws(_PROBE_DRAWS), tolerance)[2]
     max_steps = int(1.5 * tried.max()) + 8
-    batches = (2**12, 2**15) if has_accelerator() else (64, 256, 2048)
+    batches = (2**12, 2**15) if Backend().on_device else (64, 256, 2048)
     return [{"tolerance": tolerance, "max_steps": max_steps, "batch": batch} for batch in batches]
 
 

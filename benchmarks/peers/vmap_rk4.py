@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from benchmarks.peers.common import Accurate, Run, Setting, in_batches
 from benchmarks.problem import Problem
-from ensemble.solve.backends.backend import has_accelerator
+from ensemble.solve.backends.backend import Backend
 from ensemble.solve.methods.rk4 import cubic_peak
 
 
 def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
-    batches = (2**12, 2**15, 2**17) if has_accelerator() else (64, 16, 256, 1024, 4096)
+    batches = (2**12, 2**15, 2**17) if Backend().on_device else (64, 16, 256, 1024, 4096)
     return [{"steps": steps, "batch": batch} for batch in batches]
 
 
@@ -40,7 +40,7 @@ def _compiled(problem: Problem, steps: int) -> Any:
             return (after, slope, jnp.maximum(peak, top)), None
 
         start = initial, field(0.0, initial), initial[problem.peak].sum()
-        (y, _, peak), _ = jax.lax.scan(step, start, h * jnp.arange(steps), unroll=4 if has_accelerator() else 1)
+        (y, _, peak), _ = jax.lax.scan(step, start, h * jnp.arange(steps), unroll=4 if Backend().on_device else 1)
         return jnp.stack([peak, y[problem.final].sum()])
 
     return jax.jit(jax.vmap(one, in_axes=1, out_axes=1))

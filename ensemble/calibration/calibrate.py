@@ -12,7 +12,8 @@ from ensemble.calibration.priors import Prior
 from ensemble.calibration.sampling import Chain, sample, scatter
 from ensemble.calibration.search import Peak, climb, distinct, starting_points
 from ensemble.errors import RunError
-from ensemble.evaluation.step_size import Step
+from ensemble.evaluation.pilots import Settled
+from ensemble.evaluation.request import Request
 from ensemble.model.dynamics import Arrays
 from ensemble.uncertainty.distributions import Distribution
 
@@ -26,8 +27,7 @@ class Budget:
     starts: int
     draws: int
     max_steps: int
-    dt: float | None
-    rtol: float
+    request: Request
     seed: int
 
 
@@ -39,7 +39,7 @@ class Fit:
     agreeing: int  # the starts that reached the best fit's height
     chain: Chain
     points: np.ndarray  # (draw, value), in free coordinates
-    step: Step
+    step: Settled
     failed_share: float  # of the sampler's proposals
 
     @property
@@ -65,9 +65,8 @@ def calibrate(
 ) -> Fit:
     random, count = np.random.default_rng(budget.seed), RunCount()
     posterior = Posterior(predictor, {name: Prior(distribution) for name, distribution in priors.items()}, count)
-
-    def with_step(dt: float) -> Posterior:
-        return dataclasses.replace(posterior, predictor=predictor.with_step(dt))
+    request = budget.request
+    with_room = dataclasses.replace(request, rtol=request.rtol if request.is_rk4 and request.dt else request.rtol / 8)
 
     # The priors' extremes may be wild, so the search takes a plain step, and the step is then set where it ended.
     climbs = [climb(posterior, start) for start in starting_points(posterior, budget.starts, random)]
@@ -76,18 +75,19 @@ def calibrate(
     peaks = distinct(climbs, RIVAL_MARGIN)
     centres = distinct([climb(posterior, peak.point, free=True) for peak in peaks], RIVAL_MARGIN)
     walkers = scatter(posterior, centres, random)
-    dt = predictor.settle(posterior.values(walkers), budget.dt, budget.rtol / 8).dt  # with room for the tails
+    step = predictor.settle(posterior.values(walkers), with_room)  # for the tails
 
     for _ in range(_MOST_RESTARTS):
-        posterior, before = with_step(dt), dataclasses.replace(count)
+        posterior, used = dataclasses.replace(posterior, predictor=predictor.by(step.evaluator)), step.request
+        before = dataclasses.replace(count)
         chain = sample(posterior, walkers, budget.draws, budget.max_steps, random, progress)
         failed_share = (count.failed - before.failed) / (count.runs - before.runs)
         points, walkers = chain.draws(budget.draws), chain.points[-1]
         pilot = posterior.values(pilot_of(np.concatenate([points, walkers])))
-        if budget.dt or predictor.settle(pilot, None, budget.rtol).dt >= dt:
+        if used.is_as_fine_as(predictor.settle(pilot, request).request):
             break
-        dt = predictor.settle(pilot, None, budget.rtol / 8).dt
-    step = predictor.settle(pilot, posterior.predictor.dt, budget.rtol)
+        step = predictor.settle(pilot, with_room)
+    step = predictor.settle(pilot, dataclasses.replace(used, rtol=request.rtol))
 
     highest = walkers[posterior.log_density(walkers, free=False).argmax()]  # the sampler may have found a better hill
     polished = [climb(posterior, start) for start in (*(peak.point for peak in peaks), highest)]

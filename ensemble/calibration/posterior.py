@@ -49,7 +49,7 @@ class Posterior:
     @np.errstate(all="ignore")
     def log_density(self, points: np.ndarray, free: bool = True) -> np.ndarray:
         """One number for each row, but for a constant. A point whose run fails is impossible."""
-        if len(points) > (size := self.predictor.evaluators[0].chunk_draws):
+        if len(points) > (size := self.predictor.evaluator.chunk_draws):
             return np.concatenate([self.log_density(points[i : i + size], free) for i in range(0, len(points), size)])
         draws, total = {}, np.zeros(len(points))
         for (name, prior), z in zip(self.priors.items(), points.T, strict=True):

@@ -27,7 +27,7 @@ class Peak(NamedTuple):
 @np.errstate(divide="ignore")  # the low quantiles of a vague gamma prior round to 0
 def starting_points(posterior: Posterior, count: int, random: np.random.Generator) -> np.ndarray:
     """The best point of each of `count` separate samples, so that the starts are good and still differ."""
-    nominal, columns = posterior.predictor.plan.scenario.nominal, []
+    nominal, columns = posterior.predictor.evaluator.plan.scenario.nominal, []
     shape = (count, CANDIDATES_PER_START)
     for name, prior in posterior.priors.items():
         z = prior.free(prior.distribution.quantile(random.uniform(1e-3, 1 - 1e-3, shape)))
@@ -48,7 +48,7 @@ def starting_points(posterior: Posterior, count: int, random: np.random.Generato
         draw = posterior.values(points[0, :1])
         cause = "a noise's sd or overdispersion is not above 0. Check it, and its prior."
         if posterior.predictor.run(draw).status[0]:
-            cause = explain(posterior.predictor.evaluators[0], {name: row[0] for name, row in draw.items()})
+            cause = explain(posterior.predictor.evaluator, {name: row[0] for name, row in draw.items()})
         raise RunError(f"None of {heights.size:,} draws from the priors gives a likelihood. In the first, {cause}")
     return points[np.arange(count), heights.argmax(axis=1)][np.isfinite(heights).any(axis=1)]
 

@@ -6,11 +6,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.evaluation.evaluator import NEGATIVE, OK, ROUNDING, Evaluator, Runs
+from ensemble.evaluation.evaluator import Evaluator, Runs
 from ensemble.evaluation.plan import Plan
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expressions.tree import Expression, evaluate, names
-from ensemble.solve.tangent import push_forward, run_tangents
+from ensemble.solve.tangent import push_forward
 
 
 def run_with_slopes(evaluator: Evaluator, point: Arrays) -> tuple[Runs, Runs]:
@@ -18,8 +18,7 @@ def run_with_slopes(evaluator: Evaluator, point: Arrays) -> tuple[Runs, Runs]:
     plan, outputs = evaluator.plan, [f"#{name}" for name in evaluator.plan.formulas]
     values = plan.inputs(point, np)
     tangents = dict.fromkeys([*values, *outputs], np.zeros(len(point))) | _tangents(plan, values, list(point))
-    (results, _), (series, d_series) = run_tangents(evaluator.backend, plan.program, values, tangents, evaluator.grid)
-    status = np.where(results[-1] >= -ROUNDING[evaluator.backend.precision], OK, NEGATIVE)
+    _, (series, d_series), status = evaluator.tangents(values, tangents)
     run = Runs(np.array([[value] for value in plan.outputs(values, (), np).values()]), series[..., :1], status[:1])
     return run, Runs(np.array([tangents[name] for name in outputs]), d_series, status)
 

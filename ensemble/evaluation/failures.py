@@ -1,26 +1,29 @@
 """Counting the draws that fail, and finding out why one did."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
-import jax
 import numpy as np
 
 from ensemble.analysis.r0.reproduction import next_generation
+from ensemble.arrays import Array
 from ensemble.errors import InputError, RunError, listed
-from ensemble.evaluation.evaluator import OK, ROUNDING, UNDEFINED, Evaluator
+from ensemble.evaluation.evaluator import Evaluator
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.steady import unsettled_equilibrium
+from ensemble.evaluation.stepping import MAX_OWN_STEPS, OwnSteps
 from ensemble.model.dynamics import Arrays
 from ensemble.model.structure import structure
-from ensemble.solve.program import Grid
+from ensemble.solve.adaptive import Effort
+from ensemble.solve.methods import method_for
+from ensemble.solve.methods.rk4 import RK4
 from ensemble.solve.runner import Tally
+from ensemble.solve.status import ROUNDING, Status
 
-FINEST_STEPS = 2**18  # a draw that fails with this many steps is taken to fail with any number
-STABILITY_LIMIT = 2.78  # RK4 follows a decay at rate r only while r * dt is below this
+_WATCHED_TIMES = 2049
 
 
-def count_failures(draws: Arrays, status: Any) -> Tally:
+def count_failures(draws: Arrays, status: Array) -> Tally:
     """`runs`, `failed`, and the values of the first failed draw, in the order of `draws`."""
     failed = np.flatnonzero(np.asarray(status))
     tally = {"runs": np.array(len(status)), "failed": np.array(len(failed))}
@@ -38,27 +41,42 @@ def failure_report(evaluator: Evaluator, names: tuple[str, ...], tally: Tally) -
     return f"{tally['failed']:,} of {tally['runs']:,} runs failed. With {values}: {explain(evaluator, draw)}"
 
 
-def finest(grid: Grid) -> Grid:
-    return (
-        grid
-        if grid.steps > FINEST_STEPS
-        else Grid.regular(grid.edges[-1], grid.edges[-1] / FINEST_STEPS, grid.save_times)
-    )
-
-
 def explain(evaluator: Evaluator, draw: Mapping[str, float]) -> str:
     """Why this draw fails, and what to do. It runs the draw again, more closely watched."""
     draws = {name: np.array([value]) for name, value in draw.items()}
     runs = evaluator.on_host(draws)
-    if runs.status[0] == UNDEFINED:
+    exact = dataclasses.replace(evaluator, backend=evaluator.backend.in_float64)
+    if evaluator.backend.precision == "float32" and exact.on_host(draws).status[0] == Status.OK:
+        return "float32 is not accurate enough for it. Use precision=float64."
+    if not evaluator.plan.integrates:
         return _undefined_output(evaluator, draw, runs.outputs[:, 0])
-    if evaluator.backend.precision == "float32":
-        exact = Evaluator(evaluator.plan, evaluator.grid, evaluator.backend.in_float64)
-        if exact.on_host(draws).status[0] == OK:
-            return "float32 is not accurate enough for it. Use precision=float64."
-    if evaluator.on(finest(evaluator.grid)).on_host(draws).status[0] == OK:
-        return "the step is too long for its fastest rate. Lower time.dt; or, with time.dt=auto, lower time.rtol."
-    return _broken_state(evaluator, draw)
+    # Where the method that can take any model fails too, the fault is the model's.
+    span = evaluator.grid.edges[-1] - evaluator.grid.edges[0]
+    robust = exact.by(OwnSteps(method_for("stiff", 1e-7), 1e-7, span / 1024))
+    with exact.backend.placed(0):
+        closer, results = robust.with_results(draws)
+    if closer.status[0] == Status.OK:
+        fastest = Effort(*np.asarray(results)[-1 - len(Effort._fields) : -1, 0]).fastest
+        return _method_at_fault(evaluator, Status(runs.status[0]), float(fastest), span)
+    if closer.status[0] == Status.UNDEFINED:
+        return _undefined_output(evaluator, draw, closer.outputs[:, 0])
+    return _broken_state(robust, draw, Status(closer.status[0]))
+
+
+def _method_at_fault(evaluator: Evaluator, status: Status, fastest: float, span: float) -> str:
+    name = evaluator.stepping.method.name
+    if fastest * span > RK4.stability_limit * MAX_OWN_STEPS / 4 and name != "stiff":
+        return (
+            f"the model is too stiff for {name}: a rate of {fastest:.3g} needs steps below "
+            f"{RK4.stability_limit / fastest:.2g}. Set time.method=stiff, or leave time.method and time.dt at auto."
+        )
+    if name == RK4.name:
+        return "the step is too long for its fastest rate. Lower time.dt, or leave time.method and time.dt at auto."
+    if status == Status.TOO_MANY_STEPS:
+        return f"it needs more than the limit of {MAX_OWN_STEPS:,} steps. Raise time.rtol, or shorten time.end."
+    if name == "taylor" and status != Status.NEGATIVE:
+        return "its rates have no Taylor series at some point, as a root has none at 0. Set time.method=auto."
+    return "the steps are too rough for it. Lower time.rtol."
 
 
 def _undefined_output(evaluator: Evaluator, draw: Mapping[str, float], outputs: np.ndarray) -> str:
@@ -79,47 +97,39 @@ def _undefined_output(evaluator: Evaluator, draw: Mapping[str, float], outputs: 
     )
 
 
-def _broken_state(evaluator: Evaluator, draw: Mapping[str, float]) -> str:
-    scenario, end = evaluator.plan.scenario.with_values(draw), evaluator.grid.edges[-1]
-    states = scenario.dynamics.states
-    grid = Grid.regular(end, end / FINEST_STEPS, np.linspace(0, end, 2049))
-    watch = Evaluator(
-        Plan.of(scenario, {}, series={state: state for state in states}), grid, evaluator.backend.in_float64
-    )
-    path = watch.on_host({}).series[..., 0]
+def _broken_state(evaluator: Evaluator, draw: Mapping[str, float], status: Status) -> str:
+    scenario, (start, end) = evaluator.plan.scenario.with_values(draw), evaluator.grid.edges[[0, -1]]
+    states, times = scenario.dynamics.states, np.linspace(start, end, _WATCHED_TIMES)
+    watch = dataclasses.replace(evaluator, plan=Plan.of(scenario, {}, series={state: state for state in states}))
+    path = watch.saving(times).on_host({}).series[..., 0]
     floor = -ROUNDING["float64"] * np.abs(path[0]).sum() if structure(scenario.dynamics).non_negative else -np.inf
     broken = ~np.isfinite(path) | (path < floor)
+    first = int(broken.any(axis=1).argmax()) if broken.any() else -1
+    culprits, t = listed(f"`{state}`" for state in np.array(states)[broken[first]]), times[first]
+    if status == Status.CHATTERS:
+        return (
+            f"a switch goes back and forth without end by t = {t:.4g}. For an intervention, leave a gap between `when` "
+            "and `until`. In a rate, smooth the switch with tanh."
+        )
+    if status == Status.TOO_MANY_STEPS:
+        return (
+            f"it reaches the limit of {MAX_OWN_STEPS:,} steps by t = {t:.4g}. Something changes very fast for its "
+            "length, such as a forcing or a switch. Shorten time.end, or raise time.rtol."
+        )
     if not broken.any():
         return "a state dips below zero for a moment. Check that each outflow vanishes when its source is empty."
-    first = int(broken.any(axis=1).argmax())
-    culprits, t = listed(f"`{state}`" for state in np.array(states)[broken[first]]), grid.save_times[first]
-    rate = fastest_rate(
-        scenario.dynamics, grid.save_times[max(first - 1, 0)], path[max(first - 1, 0)], scenario.nominal
-    )
-    if np.isfinite(rate) and rate * end / FINEST_STEPS > STABILITY_LIMIT:
-        return (
-            f"the model is too stiff for RK4: a rate of {rate:.3g} needs time.dt below {STABILITY_LIMIT / rate:.2g}. "
-            "Shorten time.end, put the fast state at its equilibrium, or use an implicit solver."
-        )
     if not np.isfinite(path[first]).all():
         return (
-            f"{culprits} became NaN or infinite by t = {t:.4g}, whatever time.dt. Look for 0/0, the log, root or power "
-            "of a negative number, or growth without bound."
+            f"{culprits} became NaN or infinite by t = {t:.4g}, whatever the step. Look for 0/0, the log, root or "
+            "power of a negative number, or growth without bound."
         )
     negative = [name for name in scenario.params if scenario.nominal[name] < 0]
     remedy = "Check that each outflow vanishes when its source is empty."
     if negative:
         remedy = f"A negative {listed(negative)} is the likely cause. Check its sign; a distribution may need `low: 0`."
-    if t == 0:
+    if first == 0:
         return f"{culprits} starts below zero. Check the initial values and their ranges."
-    return f"{culprits} went negative by t = {t:.4g}, whatever time.dt. {remedy}"
-
-
-def fastest_rate(dynamics: Any, t: float, x: np.ndarray, p: Arrays) -> float:
-    """The fastest decay in the model's Jacobian."""
-    with jax.enable_x64(True):
-        jacobian = np.asarray(jax.jit(jax.jacfwd(dynamics.vector_field, 1))(t, x, p))
-    return float(-np.linalg.eigvals(jacobian).real.min()) if np.isfinite(jacobian).all() else np.nan
+    return f"{culprits} went negative by t = {t:.4g}, whatever the step. {remedy}"
 
 
 def should_stop(tally: Tally, on_failure: str) -> bool:

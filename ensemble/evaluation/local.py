@@ -1,16 +1,54 @@
 """The derivatives of a plan's outputs at the nominal values."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.analysis.r0.reproduction import next_generation, relative_changes
+from ensemble.evaluation.evaluator import Evaluator, Runs
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.steady import steady_outputs
 from ensemble.model.dynamics import Arrays
 from ensemble.solve.backends.backend import Backend
 
+ROUGH = 1e-3  # a change with finer steps, as a share of the derivative itself
+_SETTLED, _NEGLIGIBLE = 1e-5, 1e-10  # the same; and an elasticity
+_MOST_REFINEMENTS = 5
 _STEP = 1e-5  # of a difference, as a share of the value
+
+
+class Derivatives(NamedTuple):
+    run: Runs
+    slopes: Runs  # their last axis is over the names
+    rough: list[str]  # the outputs and series that have a derivative which finer steps still change
+
+
+def derivatives(evaluator: Evaluator, names: Sequence[str], refine: bool) -> Derivatives:
+    """The steps were chosen for the values. A small derivative needs finer ones, so each is judged at its own scale."""
+    plan = evaluator.plan
+    steady, scales = steady_derivatives(plan, names, evaluator.backend), _steps(plan, names) / _STEP
+    run, slopes = evaluator.derivatives({}, names, steady)
+    changes = np.zeros(len(plan.formulas) + len(plan.series))
+    for _ in range(_MOST_REFINEMENTS if plan.integrates else 0):
+        finer_run, finer = (evaluator := evaluator.finer()).derivatives({}, names, steady)
+        if finer_run.status.any():
+            break
+        moved = _sizes(Runs(slopes.outputs - finer.outputs, slopes.series - finer.series, run.status))
+        # Rounding leaves a little of the value in a derivative that is really 0.
+        noise = max(_NEGLIGIBLE, 1e3 * float(np.finfo(evaluator.backend.precision).eps)) * _sizes(run) / scales
+        changes = (np.maximum(moved - noise, 0) / (_sizes(finer) + 1e-200)).max(axis=1)
+        if refine:
+            run, slopes = finer_run, finer
+        if not refine or changes.max() <= _SETTLED:
+            break
+    return Derivatives(run, slopes, np.array([*plan.formulas, *plan.series])[changes > ROUGH].tolist())
+
+
+def _sizes(runs: Runs) -> np.ndarray:
+    """A row for each output, and then for each series at its largest."""
+    outputs, series = (np.nan_to_num(np.abs(part), posinf=0.0) for part in runs[:2])
+    return np.r_[outputs, series.max(axis=0, initial=0)]
 
 
 def steady_derivatives(plan: Plan, names: Sequence[str], backend: Backend) -> tuple[Arrays, Arrays]:

@@ -4,12 +4,14 @@ Every number goes into the loop as an input, never as a constant, so studies tha
 program and its compiled code. Such inputs, and the loop's results, get names that start with `#`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+
+import numpy as np
 
 from ensemble.analysis.equilibria.newton import require_equilibria
 from ensemble.analysis.r0.disease_free import require_infection
+from ensemble.arrays import Namespace, Numeric, Raw
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expressions.parser import check_name, parse
@@ -53,9 +55,9 @@ class Plan:
     def of(
         cls,
         scenario: Scenario,
-        outputs: Mapping[str, Any],
+        outputs: Mapping[str, Raw],
         drawn: tuple[str, ...] = (),
-        series: Mapping[str, Any] | None = None,
+        series: Mapping[str, Raw] | None = None,
         series_key: str = "over_time",
     ) -> "Plan":
         """`series` are expressions of the state, or one form such as `total(onset)`, which means its value so far."""
@@ -72,13 +74,25 @@ class Plan:
     def integrates(self) -> bool:
         return bool(self.program.probes or self.program.series)
 
-    def inputs(self, draws: Arrays, xp: Any, shifts: Arrays | None = None) -> Arrays:
+    def inputs(self, draws: Arrays, xp: Namespace, shifts: Arrays | None = None) -> Arrays:
         """All the values of these draws, the program's inputs among them. See `Scenario.resolve`."""
         values = self.scenario.resolve(draws, xp, shifts)
         moved = {s.shift: (shifts or {}).get(s.param, 0.0) for s in self.program.timeline.schedules if s.shift}
         return values | moved | {name: evaluate(tree, values, xp) for name, tree in self.extra_inputs.items()}
 
-    def outputs(self, values: Arrays, probes: Any, xp: Any) -> Arrays:
+    def cancelling(self, values: Arrays) -> np.ndarray:
+        """For each probe and then each series, the size of the terms that its quantity adds up, at the start."""
+        probes, sizes = self.program.probes + self.program.series, {k: np.abs(v) for k, v in values.items()}
+        count = max(np.size(value) for value in values.values())
+
+        def size(probe: Probe) -> np.ndarray:
+            terms = probe.quantity.args if isinstance(probe.quantity, Call) and probe.quantity.function == "+" else ()
+            known = [term for term in terms if probe.kind != "argmax" and all(name in sizes for name in names(term))]
+            return sum((np.abs(evaluate(term, sizes)) for term in known), np.zeros(count))
+
+        return np.nan_to_num(np.reshape([size(probe) for probe in probes], (-1, count)), posinf=0.0)
+
+    def outputs(self, values: Arrays, probes: Iterable[Numeric], xp: Namespace) -> Arrays:
         scope = values | {f"#probe {index}": row for index, row in enumerate(probes)}
         return {name: evaluate(formula, scope, xp) for name, formula in self.formulas.items()}
 
@@ -94,7 +108,7 @@ class _Builder:
         self.marks: list[tuple[str, Expression]] = []
         self.corners = list(model_switches(self.dynamics))
 
-    def output(self, text: Any, key: str, earlier: Mapping[str, Expression]) -> Expression:
+    def output(self, text: Raw, key: str, earlier: Mapping[str, Expression]) -> Expression:
         def replace(node: Expression) -> Expression | None:
             if isinstance(node, Name) and node.name in earlier and node.name not in self.known:
                 return earlier[node.name]
@@ -112,7 +126,7 @@ class _Builder:
 
         return rewrite(parse(text, key, self.known | dict.fromkeys([*earlier, *EQUILIBRIA, "r0()"]), FORMS), replace)
 
-    def series(self, text: Any, key: str) -> Probe:
+    def series(self, text: Raw, key: str) -> Probe:
         tree = parse(text, key, self.known, {form: 1 for form, count in RUN_FORMS.items() if count == 1})
         return self._probe(tree if isinstance(tree, Call) and _is_form(tree) else call("final", tree), key)
 

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import itertools
 from collections import ChainMap
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Namespace, Raw
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.model.dynamics import NEVER, Arrays, Dynamics
@@ -41,16 +41,18 @@ class Scenario:
     params: tuple[str, ...]  # the model's, then those from `define`
     interventions: tuple[Intervention, ...]
     disease_free: Mapping[str, Expression]  # where the search for the disease-free state starts, if the study says
+    period: float | None = None  # of whatever changes with time, for R0
 
     @classmethod
     def of(
         cls,
         model: Model,
-        params: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
-        define: Mapping[str, Any] | None = None,
-        interventions: Sequence[Any] | None = None,
-        disease_free: Mapping[str, Any] | None = None,
+        params: Mapping[str, Raw] | None = None,
+        initial: Mapping[str, Raw] | None = None,
+        define: Mapping[str, Raw] | None = None,
+        interventions: Sequence[Raw] | None = None,
+        disease_free: Mapping[str, Raw] | None = None,
+        period: float | None = None,
     ) -> "Scenario":
         """Check a study's keys of these names against the model, and apply them."""
         texts = {name: ("params", value) for name, value in model.params.items()}
@@ -76,7 +78,7 @@ class Scenario:
         start = {state: _definition(value, f"disease_free.{state}", texts) for state, value in chosen.items()}
         if sick := [state for state in model.infected if start.get(state, Number(0)) != Number(0)]:
             raise InputError(f"disease_free.{sick[0]}: an infected state is 0 where there is no disease. Leave it out.")
-        scenario = cls(model, in_order(definitions, "params"), parameters, windows, start)
+        scenario = cls(model, in_order(definitions, "params"), parameters, windows, start, period)
         scenario._check_nominal({name: key for name, (key, _) in texts.items()})
         scenario._refuse_races()
         return scenario
@@ -90,7 +92,7 @@ class Scenario:
         """The value of each parameter, and the initial value of each state, when nothing is drawn."""
         return {name: float(value) for name, value in self.resolve({}).items()}
 
-    def resolve(self, draws: Mapping[str, Any], xp: Any = np, shifts: Mapping[str, Any] | None = None) -> Arrays:
+    def resolve(self, draws: Arrays, xp: Namespace = np, shifts: Arrays | None = None) -> Arrays:
         """Every value, given those in `draws`. What depends on no draw stays a scalar.
 
         `shifts` are added to values before others are derived from them, which gives a derived value a derivative too.
@@ -143,7 +145,7 @@ class Scenario:
                 used |= uses
 
 
-def _definition(value: Any, key: str, known: dict[str, Any]) -> Expression:
+def _definition(value: Raw, key: str, known: MutableMapping[str, Raw]) -> Expression:
     tree = parse(value, key, ChainMap({"t": None}, known))
     if "t" in (used := names(tree)):
         raise InputError(f"{key}: a value cannot depend on `t`. Use `interventions`, or `let` in the model.")
@@ -156,7 +158,7 @@ def _misplaced(key: str, name: str, allowed: Collection[str], known: Collection[
     return unknown(f"{key}.{name}", "parameter" if key == "params" else "state", name, allowed)
 
 
-def _intervention(content: Any, key: str, params: Collection[str], known: Collection[str]) -> Intervention:
+def _intervention(content: Raw, key: str, params: Collection[str], known: Collection[str]) -> Intervention:
     spec = fields.mapping(content, key, ("param", "start", "end", "factor", "value"), required=["param"])
     given = {
         name: parse(value, f"{key}.{name}", ["t", *known])

@@ -3,19 +3,21 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+T = TypeVar("T")
 _shared = contextvars.ContextVar("shared", default=False)
 
 
-def rarely(condition: Any, change: Callable[[Any], Any], value: Any) -> Any:
+def rarely(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` where the condition holds. On a CPU the work is skipped unless some lane needs it."""
 
-    def where_needed(value: Any) -> Any:
+    def where_needed(value: T) -> T:
         return lax.cond(condition, change, _same, value)
 
     return lax.cond(_any_lane(condition), where_needed, _same, value) if _shared.get() else where_needed(value)
@@ -31,7 +33,7 @@ def shared_branches(wanted: bool) -> Iterator[None]:
         _shared.reset(token)
 
 
-def _same(value: Any) -> Any:
+def _same(value: T) -> T:
     return value
 
 

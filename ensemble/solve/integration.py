@@ -2,11 +2,12 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from ensemble.arrays import Numeric
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.expressions.tree import Expression, Name, call
 from ensemble.model.structure import structure
@@ -28,15 +29,15 @@ class Probe(NamedTuple):
 
 
 class Peak(NamedTuple):
-    value: Any
-    time: Any  # None unless it is wanted
+    value: jax.Array
+    time: jax.Array | None  # None unless it is wanted
 
 
 class Carry(NamedTuple):
     y: Arrays
-    integrals: list[Any]
+    integrals: list[jax.Array]
     peaks: list[Peak]
-    lowest: Any  # of any state so far; None if states may be negative
+    lowest: jax.Array | None  # of any state so far; None if states may be negative
     clock: Clock | None
 
 
@@ -55,17 +56,17 @@ class Integration:
 
     def start(self, values: Arrays) -> Carry:
         y, zero = self.dynamics.gather(values), jnp.zeros(())
-        peaks = [Peak(zero - jnp.inf, zero if timed else None) for timed in self._maximised.values()]
+        peaks = [Peak(zero - jnp.inf, zero if timed else None) for timed in self.maximised.values()]
         clock = self.timeline.start(self.dynamics, values) if self.timeline.stops else None
         if clock is None:  # with a clock, the first step of any length looks at its own start
             peaks = [
                 peak._replace(value=self.dynamics.measure(quantity, zero, y, values))
-                for peak, quantity in zip(peaks, self._maximised, strict=True)
+                for peak, quantity in zip(peaks, self.maximised, strict=True)
             ]
-        lowest = _lowest(zero, y) if structure(self.dynamics).non_negative else None
-        return Carry(y, [zero] * len(self._integrands), peaks, lowest, clock)
+        lowest = lowest_of(zero, y) if structure(self.dynamics).non_negative else None
+        return Carry(y, [zero] * len(self.integrands), peaks, lowest, clock)
 
-    def advance(self, values: Arrays, carry: Carry, t0: Any, t1: Any) -> tuple[Carry, Any]:
+    def advance(self, values: Arrays, carry: Carry, t0: jax.Array, t1: jax.Array) -> tuple[Carry, jax.Array | None]:
         if (clock := carry.clock) is None:
             return self._step(values, carry, t0, t1), None
         stops = clock.next_stop <= t1
@@ -78,10 +79,10 @@ class Integration:
         )
         return carry._replace(y=y, clock=clock), stops
 
-    def observe(self, values: Arrays, carry: Carry, t: Any) -> list[Any]:
+    def observe(self, values: Arrays, carry: Carry, t: jax.Array) -> list[jax.Array]:
         return [self._read(probe, values, carry, t) for probe in self.series]
 
-    def finish(self, values: Arrays, carry: Carry, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, carry: Carry, t: jax.Array) -> list[jax.Array]:
         first, last = (
             sum(jnp.abs(block).sum() for block in y.values()) for y in (self.dynamics.gather(values), carry.y)
         )
@@ -90,16 +91,16 @@ class Integration:
         return [*(self._read(probe, values, carry, t) for probe in self.probes), health]
 
     @functools.cached_property
-    def _integrands(self) -> list[Expression]:
+    def integrands(self) -> list[Expression]:
         return list(dict.fromkeys(probe.quantity for probe in self.probes + self.series if probe.kind == "integral"))
 
     @functools.cached_property
-    def _maximised(self) -> dict[Expression, bool]:
+    def maximised(self) -> dict[Expression, bool]:
         """The quantities whose peak is tracked, and whether its time is."""
         probes = [probe for probe in self.probes + self.series if probe.kind in ("max", "min", "argmax")]
         return {probe.maximised: probe._replace(kind="argmax") in probes for probe in probes}
 
-    def _read(self, probe: Probe, values: Arrays, carry: Carry, t: Any) -> Any:
+    def _read(self, probe: Probe, values: Arrays, carry: Carry, t: jax.Array) -> jax.Array:
         if probe.kind == "final":
             return self.dynamics.measure(
                 probe.quantity, t, carry.y, values | (carry.clock.current if carry.clock else {})
@@ -108,25 +109,26 @@ class Integration:
             assert carry.clock is not None
             return carry.clock.marked[probe.time]
         if probe.kind == "integral":
-            return carry.integrals[self._integrands.index(probe.quantity)]
-        peak = carry.peaks[list(self._maximised).index(probe.maximised)]
+            return carry.integrals[self.integrands.index(probe.quantity)]
+        peak = carry.peaks[list(self.maximised).index(probe.maximised)]
         if probe.kind == "argmax":
+            assert peak.time is not None
             return jnp.where(jnp.isnan(peak.value), jnp.nan, peak.time)
         return peak.value if probe.kind == "max" else -peak.value
 
-    def _step(self, p: Arrays, carry: Carry, t0: Any, t1: Any) -> Carry:
+    def _step(self, p: Arrays, carry: Carry, t0: jax.Array, t1: jax.Array) -> Carry:
         @jax.jit  # so that the model is traced once, not once for each stage
-        def slope(t: Any, state: tuple[Arrays, list[Any]]) -> tuple[Arrays, list[Any]]:
+        def slope(t: jax.Array, state: tuple[Arrays, list[jax.Array]]) -> tuple[Arrays, list[jax.Array]]:
             y = state[0]
             rates = self.dynamics.derivatives(t, y, p)
             rates = {block: jnp.broadcast_to(jnp.asarray(rates[block], y[block].dtype), y[block].shape) for block in y}
-            return rates, [self.dynamics.measure(quantity, t, y, p) for quantity in self._integrands]
+            return rates, [self.dynamics.measure(quantity, t, y, p) for quantity in self.integrands]
 
         h, (start, end) = t1 - t0, _just_inside(t0, t1) if self.timeline.corners else (t0, t1)
         (y, integrals), k1, k4 = rk4_step(slope, (carry.y, carry.integrals), h, (start, 0.5 * (start + end), end))
 
         def track(peak: Peak, quantity: Expression) -> Peak:
-            def with_rate(t: Any, state: Arrays, rates: Arrays) -> tuple[Any, Any]:
+            def with_rate(t: jax.Array, state: Arrays, rates: Arrays) -> tuple[jax.Array, jax.Array]:
                 measure = functools.partial(self.dynamics.measure, quantity, p=p)
                 return jax.jvp(measure, (t, state), (jnp.ones_like(t), rates))
 
@@ -135,33 +137,33 @@ class Integration:
             def refine(peak: Peak) -> Peak:
                 rate1 = with_rate(end, y, slope(end, (y, integrals))[0])[1]
                 top, share = cubic_peak(x0, x1, h * rate0, h * rate1)
-                return _higher(peak, top, t0 + share * h)
+                return higher(peak, top, t0 + share * h)
 
             if carry.clock is None:
-                peak = _higher(peak, x1, t1)
+                peak = higher(peak, x1, t1)
             else:  # a quantity may jump at a stop, and a step of no length lies inside that jump
                 for x, t in ((x0, t0), (x1, t1)):
-                    peak = _higher(peak, jnp.where(h > 0, x, -jnp.inf), t)
-            if not self._is_state(quantity):  # a state's own NaN lasts to the end, and shows in the health
+                    peak = higher(peak, jnp.where(h > 0, x, -jnp.inf), t)
+            if not self.is_state(quantity):  # a state's own NaN lasts to the end, and shows in the health
                 peak = peak._replace(value=jnp.where(jnp.isnan(x1), x1, peak.value))
             turns = (rate0 > 0) & (rough_rate1 <= 0)
             return rarely(turns if carry.clock is None else turns & (h > 0), refine, peak)
 
-        peaks = [track(peak, quantity) for peak, quantity in zip(carry.peaks, self._maximised, strict=True)]
-        return Carry(y, integrals, peaks, None if carry.lowest is None else _lowest(carry.lowest, y), carry.clock)
+        peaks = [track(peak, quantity) for peak, quantity in zip(carry.peaks, self.maximised, strict=True)]
+        return Carry(y, integrals, peaks, None if carry.lowest is None else lowest_of(carry.lowest, y), carry.clock)
 
-    def _is_state(self, quantity: Expression) -> bool:
+    def is_state(self, quantity: Expression) -> bool:
         return isinstance(quantity, Name) and quantity.name in (*self.dynamics.blocks, *self.dynamics.states)
 
 
-def _higher(peak: Peak, value: Any, time: Any) -> Peak:
+def higher(peak: Peak, value: jax.Array, time: Numeric) -> Peak:
     higher = value > peak.value
     return Peak(jnp.where(higher, value, peak.value), None if peak.time is None else jnp.where(higher, time, peak.time))
 
 
-def _lowest(lowest: Any, y: Arrays) -> Any:
+def lowest_of(lowest: jax.Array, y: Arrays) -> jax.Array:
     # A comparison and a choice make one instruction; jnp.minimum takes several, to pass on NaN.
-    def lower(a: Any, b: Any) -> Any:
+    def lower(a: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.where(a < b, a, b)
 
     if any(block.ndim for block in y.values()):
@@ -169,7 +171,7 @@ def _lowest(lowest: Any, y: Arrays) -> Any:
     return lower(functools.reduce(lower, y.values()), lowest)
 
 
-def _just_inside(t0: Any, t1: Any) -> tuple[Any, Any]:
+def _just_inside(t0: jax.Array, t1: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The ends of a step, moved in by rounding error so that `t < 20` is the same in all its stages."""
     margin = 8 * float(jnp.finfo(t1.dtype).eps)
     start, end = t0 * (1 + margin) + 1e-30, t1 * (1 - margin)

@@ -1,12 +1,13 @@
 """Forward-mode autodiff of a program, as another program: each direction of change is a draw on either back end."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from ensemble.arrays import Tree
 from ensemble.model.dynamics import Arrays
 from ensemble.solve.backends.backend import Backend
 from ensemble.solve.program import Grid, Program
@@ -22,21 +23,23 @@ class Tangent:
     def inputs(self) -> tuple[str, ...]:
         return (*self.program.inputs, *(f"#d {name}" for name in self.program.inputs))
 
-    def start(self, values: Arrays) -> Any:
+    def start(self, values: Arrays) -> Tree:
         point, direction = self._apart(values)
         return jax.jvp(self.program.start, (point,), (direction,))
 
-    def advance(self, values: Arrays, carry: Any, t0: Any, t1: Any) -> tuple[Any, Any]:
+    def advance(self, values: Arrays, carry: Tree, t0: jax.Array, t1: jax.Array) -> tuple[Tree, jax.Array | None]:
         *carry, again = self._jvp(self.program.advance, values, carry, t0, t1, has_aux=True)
         return tuple(carry), again
 
-    def observe(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+    def observe(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
         return jax.tree.leaves(self._jvp(self.program.observe, values, carry, t))
 
-    def finish(self, values: Arrays, carry: Any, t: Any) -> list[Any]:
+    def finish(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
         return jax.tree.leaves(self._jvp(self.program.finish, values, carry, t))
 
-    def _jvp(self, part: Any, values: Arrays, carry: Any, *times: Any, has_aux: bool = False) -> Any:
+    def _jvp(
+        self, part: Callable[..., Tree], values: Arrays, carry: Tree, *times: jax.Array, has_aux: bool = False
+    ) -> Tree:
         point, direction = self._apart(values)
         return jax.jvp(lambda v, c: part(v, c, *times), (point, carry[0]), (direction, carry[1]), has_aux=has_aux)
 
@@ -45,7 +48,7 @@ class Tangent:
         return {name: values[name] for name in names}, {name: values[f"#d {name}"] for name in names}
 
 
-Dual = tuple[Any, Any]  # values, and their derivatives along each direction
+Dual = tuple[Tree, Tree]  # values, and their derivatives along each direction
 
 
 def run_tangents(backend: Backend, program: Program, values: Arrays, tangents: Arrays, grid: Grid) -> tuple[Dual, Dual]:
@@ -56,7 +59,7 @@ def run_tangents(backend: Backend, program: Program, values: Arrays, tangents: A
     return (results, d_results), (series, d_series)
 
 
-def push_forward(function: Any, point: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+def push_forward(function: Callable[[Arrays], Arrays], point: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
     """A JAX function from named numbers to named numbers, and its tangents: for the arithmetic around a program.
 
     Everything has one element for each direction, or is a scalar that they share.

@@ -71,6 +71,10 @@ class Timeline:
         edges = dict.fromkeys(time for window in windows for time in (window.start, window.end) if time)
         return (*edges, *self.events, *self.corners, *(time for time, _ in self.marks))
 
+    @property
+    def changes_the_run(self) -> bool:
+        return len(self.stops) > len(self.marks)
+
     def start(self, dynamics: Dynamics, values: Arrays) -> Clock:
         zero = jnp.zeros(())
         times = {stop: values[stop] for stop in self.stops}

@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.study.api import read_keys
@@ -18,13 +19,13 @@ if TYPE_CHECKING:
 
 def evaluate(
     model: ModelSpec,
-    draws: Mapping[str, Any],
+    draws: Mapping[str, Raw],
     outputs: Mapping[str, str] | None = None,
     *,
     t_end: float | None = None,
     dt: float | str | None = None,
     over_time: list[str] | None = None,
-    **keys: Any,
+    **keys: Raw,
 ) -> "xarray.Dataset":
     """Each output for each draw, as variables over the dimension `draw`.
 
@@ -53,14 +54,16 @@ def evaluate(
     if undefined := [name for name, column in pilot.items() if not np.isfinite(column).all()]:
         raise InputError(f"draws: {listed(undefined)} holds NaN or infinity. Leave those draws out.")
     with running(study) as job:
-        evaluator = job.evaluator(pilot, series)
+        evaluator = job.evaluator(pilot, series, draws=source.count)
         runs = evaluator.in_chunks(columns, job.runner)
     if runs.status.any():
         job.count_runs(evaluator, source.names, count_failures(columns, runs.status))
         runs.outputs[:, runs.status != 0] = runs.series[..., runs.status != 0] = np.nan
     for sentence in (*study.warnings, *job.result.warnings):
         warnings.warn(sentence, stacklevel=2)
-    arrays: dict[str, Any] = {name: ("draw", row) for name, row in zip(study.outputs, runs.outputs, strict=True)}
+    arrays: dict[str, tuple[object, np.ndarray]] = {
+        name: ("draw", row) for name, row in zip(study.outputs, runs.outputs, strict=True)
+    }
     if taken := [name for name in (*series, "draw", *(["time"] if series else [])) if name in arrays]:
         raise InputError(f"outputs.{taken[0]}: the result needs that name for something else. Rename the output.")
     arrays |= {name: (("draw", "time"), runs.series[:, row].T) for row, name in enumerate(series)}
@@ -69,7 +72,7 @@ def evaluate(
     return xarray.Dataset(arrays, {"time": evaluator.grid.save_times} if series else {}, attributes)
 
 
-def _columns(draws: Mapping[str, Any], study: Study) -> dict[str, np.ndarray]:
+def _columns(draws: Mapping[str, Raw], study: Study) -> dict[str, np.ndarray]:
     columns = {}
     for name in draws:
         if name not in study.scenario.nominal:

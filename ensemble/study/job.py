@@ -6,20 +6,23 @@ import importlib.metadata
 import platform
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from dataclasses import dataclass, field, replace
+from typing import TypedDict
 
 import numpy as np
 
 from ensemble import __version__
+from ensemble.arrays import Raw
 from ensemble.errors import InputError
 from ensemble.evaluation.evaluator import Evaluator
 from ensemble.evaluation.failures import check_failures
+from ensemble.evaluation.pilots import Settled
 from ensemble.evaluation.plan import Plan
-from ensemble.evaluation.step_size import settle_step
+from ensemble.evaluation.settle import settle
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
 from ensemble.report.result import FORMAT, Result, strict
+from ensemble.solve.backends import devices
 from ensemble.solve.backends.backend import Backend
 from ensemble.solve.cluster import Cluster
 from ensemble.solve.program import ONE_STEP
@@ -50,12 +53,13 @@ class Effort(TypedDict, total=False):
 class Job:
     study: Study
     runner: Runner
+    backend: Backend
     result: Result = field(default_factory=Result)
     effort: Effort = field(default_factory=Effort)
 
-    @property
-    def backend(self) -> Backend:
-        return Backend(self.study.backend, self.study.precision)
+    def of(self, study: Study, result: Result | None = None) -> "Job":
+        """A job for another study on the same workers, with a result of its own unless one is given."""
+        return Job(study, self.runner, self.backend, result or Result())
 
     def factors(self) -> Factors:
         """The uncertain values, for a task that needs some."""
@@ -67,7 +71,7 @@ class Job:
         self.result.methods.append(f"The uncertain values were independent: {ranges}.")
         return study.factors
 
-    def over_time(self, value: Any, key: str) -> dict[str, Any]:
+    def over_time(self, value: Raw, key: str) -> dict[str, Raw]:
         """The series that a task's `over_time` key asks statistics of."""
         series = {str(text): text for text in fields.sequence(value, key)}
         if series and (size := len(series) * len(self.study.time.save_times())) > MAX_SERIES_VALUES:
@@ -79,14 +83,16 @@ class Job:
     def evaluator(
         self,
         pilot: Arrays,
-        series: Mapping[str, Any] | None = None,
+        series: Mapping[str, Raw] | None = None,
         series_key: str = "over_time",
         save_at: Sequence[float] | np.ndarray | None = None,
-        outputs: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Raw] | None = None,
+        draws: int | None = None,
     ) -> Evaluator:
         """An evaluator whose step has been chosen or checked on `pilot`, which also says what is drawn.
 
-        It gives the study's outputs, and `series` at the study's save times, unless others are passed.
+        It gives the study's outputs, and `series` at the study's save times, unless others are passed. `draws`
+        is about how many there will be, if not the study's `n`.
         """
         study, result = self.study, self.result
         plan = Plan.of(study.scenario, study.outputs if outputs is None else outputs, tuple(pilot), series, series_key)
@@ -97,22 +103,28 @@ class Job:
         evaluator = Evaluator(plan, ONE_STEP, self.backend)
         if plan.integrates:
             times = () if not series else study.time.save_times() if save_at is None else save_at
-            step = settle_step(
-                plan, self.backend, pilot, study.time.required_end(), study.time.dt, study.time.rtol, times
-            )
-            evaluator = step.evaluator
-            result.warn(*step.warnings)
-            self.effort |= {"dt": step.dt, "step_error": step.error}
-            result.methods.append(
-                f"The equations were integrated to t = {study.time.end:g} in {self.backend.precision} by the "
-                f"fourth-order Runge–Kutta method with a step of {step.dt:g}; halving it changed no result of the "
-                f"pilot runs by more than {step.error:.1e} of its size."
-            )
+            request, store = study.time.request(draws or (study.n if pilot else 1)), self.runner.store
+            if store and (earlier := store.recall()):
+                request = replace(request, earlier=str(earlier["method"]))
+            self.note_steps(settled := settle(plan, self.backend, pilot, request, times))
+            result.warn(*settled.late)
+            evaluator = settled.evaluator
+            if store:
+                store.remember({"method": evaluator.stepping.method.name})
         if plan.steady:
             self.note_steady_values()
         result.warn(*checks.of_runs(study, evaluator, pilot))
         self.effort["backend"] = evaluator.backend_used(pilot)
         return evaluator
+
+    def note_steps(self, settled: Settled) -> None:
+        self.result.warn(*settled.warnings)
+        method = settled.evaluator.stepping.method.name
+        self.effort |= {"method": method, "steps": settled.steps, "dt": settled.dt, "step_error": settled.error}
+        self.result.methods.append(
+            f"The equations were integrated to t = {settled.request.end:g} in {self.backend.precision} "
+            f"{settled.description}."
+        )
 
     def count_runs(self, evaluator: Evaluator, drawn: Sequence[str], tally: Tally) -> None:
         """Record the runs of a `count_failures` tally, and stop or warn if any failed."""
@@ -133,15 +145,19 @@ def refuse_if_too_large(count: int, values_each: int, what: str, remedy: str) ->
 
 @contextlib.contextmanager
 def running(study: Study, progress: Progress = ignore_progress, store: Store | None = None) -> Iterator[Job]:
-    """A job with the study's workers: a cluster, or threads: two for each GPU, so that one sends while one waits."""
-    backend = Backend(study.backend)
-    workers = study.workers or max(available_cores(), 2 * backend.devices if backend.on_device else 1)
-    if study.settings["cluster"] is None:
-        yield Job(study, Runner(workers, progress, store))
-        return
-    with Cluster(study.settings["cluster"], study.workers or available_cores()) as cluster:
-        yield (job := Job(study, Runner(workers, progress, store, cluster)))
+    """A job with the study's workers: a cluster, or threads."""
+    backend, address = Backend(study.backend, study.precision), study.settings["cluster"]
+    threads = backend.threads(available_cores())
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(devices.on_cpu())
+        cluster = None if address is None else stack.enter_context(Cluster(address, study.workers or available_cores()))
+        yield (job := Job(study, Runner(study.workers or threads, progress, store, cluster), backend))
+    if cluster:
         job.effort["cluster_workers"] = len(cluster.workers_used)
+    job.effort["device"] = backend.device
+    if used := backend.used_on_gpu:  # the pilots are too few to have gone there
+        job.effort["backend"] = used
+    job.result.warn(*backend.warnings)
 
 
 def run_task(study: Study, progress: Progress = ignore_progress, store: Store | None = None) -> Result:

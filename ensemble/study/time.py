@@ -8,8 +8,10 @@ import numpy as np
 
 from ensemble.arrays import Raw
 from ensemble.errors import InputError
+from ensemble.evaluation.request import Request
 from ensemble.files import fields
 from ensemble.model.expressions.parser import constant
+from ensemble.solve.methods import NAMES
 
 MAX_SAVE_TIMES = 10**6
 
@@ -22,6 +24,8 @@ class Time:
     dt: float | None
     rtol: float
     save_every: float | None
+    method: str
+    period: float | None
 
     @classmethod
     def read(cls, given: Mapping[str, Raw]) -> "Time":
@@ -33,9 +37,13 @@ class Time:
                 else fields.positive(constant(value, name), name)
             )
 
-        fields.mapping(given, "time", ("end", "dt", "rtol", "save_every"))
+        fields.mapping(given, "time", ("end", "method", "dt", "rtol", "save_every", "period"))
         rtol = fields.number(positive("rtol") or 1e-6, "time.rtol", low=1e-13)
-        return cls(positive("end"), positive("dt"), rtol, positive("save_every"))
+        method = fields.choice(given.get("method") or "auto", "time.method", ("auto", *NAMES), "method")
+        return cls(positive("end"), positive("dt"), rtol, positive("save_every"), method, positive("period"))
+
+    def request(self, draws: int, end: float | None = None) -> Request:
+        return Request(0.0, self.required_end() if end is None else end, self.method, self.dt, self.rtol, draws)
 
     def required_end(self) -> float:
         if self.end is None:

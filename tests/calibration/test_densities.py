@@ -11,6 +11,7 @@ from ensemble.calibration.posterior import Posterior, RunCount
 from ensemble.calibration.prediction import Predictor
 from ensemble.calibration.priors import Prior
 from ensemble.calibration.sampling import autocorrelation, r_hat
+from ensemble.evaluation.request import Request
 from ensemble.model.scenario import Scenario
 from ensemble.solve.backends.backend import Backend
 from ensemble.uncertainty.distributions import read_distribution
@@ -89,7 +90,9 @@ def test_the_gradient_matches_differences(free):
     observations = Observations.read(data, observe, scenario)
     specs = {"target": [2, 4], "gamma": PRIORS[8][0], "day": [6, 10], "k": PRIORS[9][0], "share": [0, 1], "I": [5, 20]}
     priors = {name: prior_of(spec) for name, spec in specs.items()} | {"c_sd": Prior(observations.noise_priors["c_sd"])}
-    posterior = Posterior(Predictor.of(observations, tuple(priors), Backend()), priors, RunCount())
+    posterior = Posterior(
+        Predictor.of(observations, tuple(priors), Backend(), Request(0, observations.end)), priors, RunCount()
+    )
     point, shifts = np.array([0.1, -2, 0.3, 1.5, 0.2, -0.4, 1.1]), 1e-5 * np.eye(7)
     local = posterior.about(point, free)
     differences = (posterior.log_density(point + shifts, free) - posterior.log_density(point - shifts, free)) / 2e-5

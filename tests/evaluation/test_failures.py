@@ -71,7 +71,7 @@ def test_an_undefined_output_is_a_failure_even_behind_a_comparison(output):
 
 def test_a_model_too_stiff_for_any_step_says_so():
     with pytest.raises(RunError, match="too stiff"):
-        ensemble.simulate("sir", params={"gamma": 1e7})
+        ensemble.simulate("sir", params={"gamma": 1e7}, time={"method": "rk4"})
 
 
 def test_a_normal_rate_gets_told_of_low_zero():

@@ -10,7 +10,7 @@ DECAY = {"params": {"k": 1.0}, "states": {"x": 1}, "equations": {"x": "-k * x"},
 
 @pytest.mark.parametrize("rtol", [1e-6, 1e-8, 1e-10])
 def test_auto_meets_rtol_without_wasting_steps(rtol):
-    found = ensemble.evaluate(DECAY, {"k": [3.0]}, {"x": "final(x)"}, time={"rtol": rtol})
+    found = ensemble.evaluate(DECAY, {"k": [3.0]}, {"x": "final(x)"}, time={"rtol": rtol, "method": "rk4"})
     error = abs(found["x"].item() / np.exp(-9) - 1)
     assert rtol / 30 < error < 1.1 * rtol
     assert found.attrs["step_error"] == pytest.approx(error, rel=0.1)
@@ -28,7 +28,7 @@ def test_the_pilot_reaches_the_ends_of_the_ranges():
 def test_a_fast_rate_fails_with_a_given_step_and_works_with_auto():
     with pytest.raises(RunError, match=r"time\.dt"):
         ensemble.simulate("sir", params={"gamma": 50}, time={"dt": 0.5})
-    found = ensemble.simulate("sir", params={"gamma": 50})
+    found = ensemble.simulate("sir", params={"gamma": 50}, time={"method": "rk4"})
     assert found.summary["final"]["R"] == pytest.approx(10 / (1 - 0.3 * 0.99999 / 50), rel=1e-6)
     assert any("stiff" in warning for warning in found.warnings)
 
@@ -76,12 +76,12 @@ def test_chaos_is_not_passed_off_as_a_result():
 def test_an_output_that_is_zero_but_for_rounding_is_no_obstacle(text):
     with pytest.warns(UserWarning, match="outputs.lost is zero but for rounding"):
         found = ensemble.evaluate("sir", {"beta": np.linspace(0.2, 0.4, 9)}, {"lost": text, "peak": "max(I)"})
-    assert np.abs(found["lost"]).max() < 1e-7 and found.attrs["dt"] > 0.1
+    assert np.abs(found["lost"]).max() < 1e-7 and found.attrs["steps"] < 100
 
 
 def test_float32_warns_when_it_is_not_accurate_enough():
     study = {"params": {"N": 67e6}, "initial": {"I": 1}, "precision": "float32"}
-    assert any("float32" in warning for warning in ensemble.simulate("sir", **study).warnings)
+    assert any("float32" in warning for warning in ensemble.simulate("sir", **study, time={"rtol": 1e-8}).warnings)
     loose = ensemble.simulate("sir", **study, time={"rtol": 1e-3})
     assert loose.warnings == []
     assert loose.summary["outputs"]["peak"] == pytest.approx(67e6 * (1 - (1 + np.log(3)) / 3), rel=1e-3)

@@ -61,7 +61,10 @@ class Destination:
         going = (now.label == UNDECIDED) & (now.t < values["#end"]) & (now.steps < MAX_STEPS)
         h = jnp.minimum(now.h, values["#longest"])
         x, _, last = rk4_step(
-            lambda is_first, x: now.rate if is_first else self.equations(values, x), now.x, h, (True, False, False)
+            lambda is_first, x: now.rate if is_first else self.equations(values, x),
+            now.x,
+            h,
+            (True, False, False),  # type: ignore[arg-type]
         )
         rate = self.equations(values, x)
         distances = [

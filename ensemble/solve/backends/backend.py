@@ -182,10 +182,6 @@ class Backend:
             return self._choice(program, values)
 
 
-def has_accelerator() -> bool:
-    return Backend().on_device
-
-
 def _first_to_compile(
     rows: Sequence[OnCpu | OnGpu], program: Program, drawn: tuple[str, ...], precision: str, gpu: jax.Device | None
 ) -> tuple[str, Kernel]:

@@ -29,7 +29,7 @@ def run_one(
         return jnp.hstack([jnp.zeros(0), *parts], dtype=edges.dtype)
 
     def step(carry: Tree, t0: jax.Array, t1: jax.Array) -> Tree:
-        def advance(state: tuple[Tree, jax.Array | None]) -> tuple[Tree, jax.Array]:
+        def advance(state: tuple[Tree, jax.Array | None]) -> tuple[Tree, Tree]:
             return program.advance(values, state[0], t0, t1)
 
         if not repeats:

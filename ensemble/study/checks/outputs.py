@@ -1,7 +1,6 @@
 """Warnings of outputs that are computed as written, but that are not what their author is likely to have meant."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from ensemble.model.expressions.tree import (
 )
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
-from ensemble.solve.program import Grid
 from ensemble.study.checks.instants import instant_tests
 from ensemble.study.study import Study
 
@@ -57,7 +55,7 @@ def cut_off_peaks(evaluator: Evaluator, sample: Arrays) -> Iterator[str]:
     sooner = end - _LAST_STRETCH * (end - grid.edges[0])
     with backend.placed(0):
         values = plan.inputs(sample, backend.xp)
-        whole, short = (np.asarray(backend.run(plan.program, values, g)[0]) for g in (grid, _cut(grid, sooner)))
+        whole, short = (np.asarray(run.integrate(values)[0]) for run in (evaluator, evaluator.until(sooner)))
     shares: dict[str, float] = {}
     for index, probe in peaks.items():
         rising = whole[index] > sooner
@@ -74,10 +72,6 @@ def cut_off_peaks(evaluator: Evaluator, sample: Arrays) -> Iterator[str]:
                 f"{text} still rises at the end of the run, t = {end:g},{draws + ',' * bool(draws)} so its peak is cut "
                 f"off. Raise time.end, or write final({text}) if the last value is meant."
             )
-
-
-def _cut(grid: Grid, end: float) -> Grid:
-    return replace(grid, edges=np.minimum(grid.edges, end))
 
 
 def _clashes(scenario: Scenario, trees: Mapping[str, Expression]) -> Iterator[str]:

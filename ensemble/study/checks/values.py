@@ -6,7 +6,7 @@ import numpy as np
 
 from ensemble.errors import InputError, RunError, listed
 from ensemble.evaluation.plan import Plan
-from ensemble.evaluation.step_size import settle_step
+from ensemble.evaluation.settle import settle
 from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.expressions.tree import Expression, Name, Number, call, evaluate, names, rewrite, show, walk
 from ensemble.model.scenario import Scenario
@@ -87,7 +87,7 @@ def _changing(study: Study, formulas: dict[str, Expression], pilot: Arrays) -> l
     ends = [call(form, rewrite(tree, fixed)) for tree in formulas.values() for form in ("min", "max")]
     try:
         plan = Plan.of(scenario, {f"end{index}": end for index, end in enumerate(ends)}, tuple(pilot))
-        step = settle_step(plan, Backend(study.backend), pilot, time.end or _END_IF_NONE, time.dt, time.rtol)
+        step = settle(plan, Backend(study.backend), pilot, time.request(1, time.end or _END_IF_NONE))
     except (InputError, RunError):
         return []  # the task's own run will say what is wrong
     lows, highs = step.evaluator.on_host(pilot).outputs.reshape(len(formulas), 2, -1).swapaxes(0, 1)

@@ -14,7 +14,7 @@ from ensemble.errors import InputError, RunError, listed
 from ensemble.evaluation.evaluator import OK, Evaluator
 from ensemble.evaluation.failures import count_failures, failure_report
 from ensemble.evaluation.plan import Plan
-from ensemble.evaluation.step_size import settle_step
+from ensemble.evaluation.settle import settle
 from ensemble.files import fields
 from ensemble.report.plots import fit_plots
 from ensemble.report.plots.fit_plots import BAND_LEVELS
@@ -75,12 +75,16 @@ def run(job: Job) -> Summary:
     if outputs.integrates:
         study.time.required_end()
 
-    budget = Budget(options.starts, options.draws, options.max_steps, study.time.dt, study.time.rtol, study.seed)
-    fit = calibrate(Predictor.of(observations, tuple(priors), job.backend), priors, budget, job.runner.progress)
+    request = study.time.request(options.draws, observations.end)
+    budget = Budget(options.starts, options.draws, options.max_steps, request, study.seed)
+    fit = calibrate(
+        Predictor.of(observations, tuple(priors), job.backend, request), priors, budget, job.runner.progress
+    )
     predictor, count = fit.posterior.predictor, fit.posterior.count
-    result.warn(*fit.step.warnings, *doubts(fit))
-    job.effort["backend"] = predictor.evaluators[0].backend_used(fit.draws)
-    job.effort |= {"dt": fit.step.dt, "step_error": fit.step.error, "draws": count.runs, "failed": count.failed}
+    job.note_steps(fit.step)
+    result.warn(*doubts(fit), *(() if outputs.integrates else fit.step.late))
+    job.effort["backend"] = predictor.evaluator.backend_used(fit.draws)
+    job.effort |= {"draws": count.runs, "failed": count.failed}
     summary = Summary(
         engine="emcee",
         fit=_report_posterior(job, fit),
@@ -107,7 +111,7 @@ def _report_posterior(job: Job, fit: Fit) -> Estimates:
     result.tables["fit"] = Table(title, ["parameter", "estimate", *_LEVELS, "ess", "r_hat"], rows)
     correlations = [(name, *row) for name, row in zip(names, rank_correlations(fit.points), strict=True)]
     result.tables["correlations"] = Table("Rank correlations", ["parameter", *names], correlations, main=False)
-    result.arrays |= {name: (("draw",), row) for name, row in draws.items()}
+    result.keep(("draw",), draws)
     result.coords["drawn"] = list(job.study.factors.names)  # a forecast has no use for the noise's own parameters
     for name, (low, _, high) in zip(job.study.factors.names, quantiles, strict=False):
         result.findings.append(
@@ -128,7 +132,7 @@ def _report_posterior(job: Job, fit: Fit) -> Estimates:
 def _bands(fit: Fit, seed: int) -> list[np.ndarray]:
     """Quantiles of simulated observations: the posterior's spread, and the noise on top of it."""
     predictor, random = fit.posterior.predictor, np.random.default_rng(seed)
-    count = min(8192, _BAND_VALUES // predictor.evaluators[0].width)
+    count = min(8192, _BAND_VALUES // predictor.evaluator.width)
     runs = predictor.run(fit.posterior.values(random.choice(fit.points, count)))
     return [
         np.quantile(entry.noise.sample(random, mean, scale), BAND_LEVELS, axis=1)
@@ -146,9 +150,9 @@ def _report_outputs(job: Job, fit: Fit, plan: Plan) -> dict[str, dict[str, float
 
     evaluator, draws, time = Evaluator(plan, ONE_STEP, job.backend), drawn(fit.points), study.time
     if plan.integrates:
-        step = settle_step(plan, job.backend, drawn(pilot_of(fit.points)), time.required_end(), time.dt, time.rtol)
+        step = settle(plan, job.backend, drawn(pilot_of(fit.points)), time.request(len(fit.points)))
         evaluator = step.evaluator
-        result.warn(*step.warnings)
+        result.warn(*step.warnings, *step.late)
     if plan.steady:
         job.note_steady_values()
     runs = evaluator.in_chunks(draws, job.runner)
@@ -158,7 +162,7 @@ def _report_outputs(job: Job, fit: Fit, plan: Plan) -> dict[str, dict[str, float
     columns, rows = ["estimate", *_LEVELS], dict(zip(plan.formulas, numbers, strict=True))
     title = f"Outputs to t = {time.end:g}" if plan.integrates else "Outputs"
     result.tables["outputs"] = Table(title, ["output", *columns], [(name, *row) for name, row in rows.items()])
-    result.arrays = {name: (("draw",), row[1:]) for name, row in zip(rows, runs.outputs, strict=True)} | result.arrays
+    result.keep(("draw",), dict(zip(rows, runs.outputs[:, 1:], strict=True)))
     return {name: dict(zip(columns, row, strict=True)) for name, row in rows.items()}
 
 
@@ -173,6 +177,4 @@ def _describe(job: Job, fit: Fit) -> None:
         f"The {len(fit.points):,} posterior draws come from emcee {importlib.metadata.version('emcee')}: "
         f"{chain.points.shape[1]} walkers took {chain.steps:,} differential-evolution steps after {chain.burn_in:,} of "
         f"burn-in, and accepted {chain.acceptance:.0%} of them (seed {job.study.seed}).",
-        f"The equations were integrated by the fourth-order Runge–Kutta method with a step of {fit.step.dt:g}; "
-        f"halving it changed no prediction of the pilot draws by more than {fit.step.error:.1e} of its size.",
     ]

@@ -2,24 +2,33 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from ensemble.analysis.r0.reproduction import next_generation
 from ensemble.errors import listed
-from ensemble.evaluation.evaluator import Evaluator, Runs
+from ensemble.evaluation.evaluator import Evaluator
 from ensemble.evaluation.failures import count_failures
-from ensemble.evaluation.local import steady_derivatives
+from ensemble.evaluation.local import ROUGH, derivatives
 from ensemble.report.plots import index_plots, screening_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job, refuse_if_too_large
 
 KINDS = ("derivative", "elasticity")
-_ROUGH = 1e-3  # a change on halving the step, as a share of an output's largest sensitivity
 
 
-def run(job: Job) -> None:
+class Sensitivities(TypedDict):
+    value: float
+    derivative: dict[str, float]
+    elasticity: dict[str, float]
+
+
+class Summary(TypedDict):
+    local: dict[str, Sensitivities]
+
+
+def run(job: Job) -> Summary:
     study, result, scenario = job.study, job.result, job.study.scenario
     names = [*scenario.params, *study.model.totals, *study.model.states]
     series = job.over_time(study.settings["local"]["over_time"], "local.over_time")
@@ -29,39 +38,22 @@ def run(job: Job) -> None:
     evaluator = job.evaluator({}, series, "local.over_time")
     job.count_runs(evaluator, (), count_failures({}, evaluator.on_host({}).status))
 
-    steady = steady_derivatives(evaluator.plan, names, job.backend)
-    run, slopes = evaluator.derivatives({}, names, steady)
+    run, slopes, rough = derivatives(evaluator, names, refine=study.time.dt is None)
+    if rough:
+        result.warn(
+            f"Finer steps change a derivative of {listed(rough)} by more than {ROUGH:.1%}. Lower time.dt or time.rtol."
+        )
     nominal = np.array([scenario.nominal[name] for name in names])
-    if evaluator.plan.integrates:
-        finer = evaluator.on(evaluator.grid.halved()).derivatives({}, names, steady)[1]
-        _check_step(job, evaluator, run, slopes, finer, nominal)
     _describe(job, evaluator)
-    result.coords["param"], result.summary["local"] = names, {}
-    if study.outputs:
-        _report_outputs(job, names, nominal, run.outputs, slopes.outputs)
+    result.coords["param"] = names
+    found = _report_outputs(job, names, nominal, run.outputs, slopes.outputs) if study.outputs else {}
     if series:
         _report_over_time(job, evaluator, nominal, run.series, slopes.series)
+    return Summary(local=found)
 
 
 def _elasticities(nominal: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return slopes * nominal / np.where(values == 0, np.nan, values) + 0.0  # adding 0 turns -0 into 0
-
-
-def _check_step(job: Job, evaluator: Evaluator, run: Runs, slopes: Runs, finer: Runs, nominal: np.ndarray) -> None:
-    """The step was chosen for the values, and their derivatives can be less accurate."""
-
-    def peaks(runs: Runs, weights: Any) -> np.ndarray:
-        outputs, series = (np.nan_to_num(np.abs(part * weights)) for part in runs[:2])
-        return np.r_[outputs.max(axis=1), series.max(axis=(0, 2), initial=0)]
-
-    change = Runs(slopes.outputs - finer.outputs, slopes.series - finer.series, None)
-    rough = peaks(change, nominal) > _ROUGH * peaks(finer, nominal) + 1e-6 * peaks(run, 1.0)
-    if rough.any():
-        labels = np.array([*evaluator.plan.formulas, *evaluator.plan.series])
-        job.result.warn(
-            f"Halving the step changes the derivatives of {listed(labels[rough])} by more than {_ROUGH:.1%}. "
-            "Lower time.dt or time.rtol."
-        )
 
 
 def _describe(job: Job, evaluator: Evaluator) -> None:
@@ -75,15 +67,18 @@ def _describe(job: Job, evaluator: Evaluator) -> None:
         job.result.warn("R0 is a repeated eigenvalue, so the derivatives of r0() are those of the mean of its copies.")
 
 
-def _report_outputs(job: Job, names: list[str], nominal: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+def _report_outputs(
+    job: Job, names: list[str], nominal: np.ndarray, values: np.ndarray, slopes: np.ndarray
+) -> dict[str, Sensitivities]:
+    found = {}
     result, outputs, relative = job.result, list(job.study.outputs), _elasticities(nominal, values, slopes)
     result.coords["output"] = outputs
     result.arrays["value"] = ("output",), values[:, 0]
     result.arrays |= {"derivative": (("output", "param"), slopes), "elasticity": (("output", "param"), relative)}
-    rows: list[Sequence[Any]] = []
+    rows: list[Sequence[object]] = []
     for output, (value,), slope, elasticity in zip(outputs, values, slopes, relative, strict=True):
-        by_name = (dict(zip(names, row, strict=True)) for row in (slope, elasticity))
-        result.summary["local"][output] = {"value": value, **dict(zip(KINDS, by_name, strict=True))}
+        absolute, relatively = (dict(zip(names, row, strict=True)) for row in (slope, elasticity))
+        found[output] = Sensitivities(value=value, derivative=absolute, elasticity=relatively)
         order = index_plots.largest(np.abs(elasticity).round(9), len(names))
         rows += [(output, names[i], nominal[i], slope[i] + 0.0, elasticity[i].round(12) + 0.0) for i in order]
         if undefined := [name for name, number in zip(names, slope, strict=True) if not np.isfinite(number)]:
@@ -97,6 +92,7 @@ def _report_outputs(job: Job, names: list[str], nominal: np.ndarray, values: np.
     meaning = "% change for a 1% rise"
     draw = partial(screening_plots.signed_bars, outputs=outputs, names=names, values=relative, meaning=meaning)
     result.charts["local"] = Chart("The elasticities of each output. A state stands for its initial value.", draw)
+    return found
 
 
 def _report_over_time(

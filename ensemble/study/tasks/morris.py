@@ -52,7 +52,7 @@ def run(job: Job) -> Summary:
     design = MorrisDesign.of(factors, study.n, levels, study.seed)
     runs = evaluator.in_chunks(draws := design.draws(), job.runner)
     job.count_runs(evaluator, factors.names, count_failures(draws, runs.status))
-    kept = ~runs.status.reshape(study.n, -1).any(axis=1)
+    kept = np.asarray(~runs.status.reshape(study.n, -1).any(axis=1))
     if kept.sum() < 2:
         raise RunError("Nearly every path has a failed run, so there are no effects. Narrow the ranges in `uncertain`.")
     effects = {kind: np.full((len(outputs), len(groups)), np.nan) for kind in KINDS}

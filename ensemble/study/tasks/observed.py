@@ -36,11 +36,12 @@ def read_observations(job: Job) -> Observations:
 
 def compare_with_data(job: Job) -> dict[str, Errors]:
     """Lay the study's one run over `data`, from t = 0 to the last observation."""
-    predictor, time = Predictor.of(read_observations(job), (), job.backend), job.study.time
-    step = predictor.settle({}, time.dt, time.rtol)
+    observations = read_observations(job)
+    request = job.study.time.request(1, observations.end)
+    predictor = Predictor.of(observations, (), job.backend, request)
+    step = predictor.settle({}, request)
     job.result.warn(*step.warnings)
-    errors = job.result.summary["errors"] = report_comparison(job, predictor.with_step(step.dt), {})
-    return errors
+    return report_comparison(job, predictor.by(step.evaluator), {})
 
 
 def report_comparison(

@@ -60,7 +60,7 @@ def add_portraits(job: Job, variants: Sequence[Variant], portraits: Sequence[Axe
 
 def _path(job: Job, variant: Variant, quantities: Axes) -> np.ndarray:
     times = variant.study.time.required_end() * _PATH_TIMES
-    evaluator = Job(variant.study, job.runner).evaluator({}, quantities, "phase", times, outputs={})
+    evaluator = job.of(variant.study).evaluator({}, quantities, "phase", times, outputs={})
     return evaluator.on_host({}).series[..., 0]
 
 
@@ -74,7 +74,7 @@ def _marks(job: Job, runs: Sequence[Variant], quantities: Axes) -> list[Mark]:
     except InputError as reason:
         job.result.warn(f"The phase portrait marks no equilibria. {reason}")
         return []
-    Job(study, job.runner, job.result).note_steady_values()
+    job.of(study, job.result).note_steady_values()
     job.result.warn(*(sentence for equilibria in found for sentence in equilibria.warnings))
     return [
         Mark(point.kind, point.stability, _position(run.study.scenario, point.state, quantities))

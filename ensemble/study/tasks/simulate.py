@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import TYPE_CHECKING, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ensemble.report.tables import readable
 from ensemble.study.job import Effort, Job, refuse_if_too_large
 from ensemble.study.tasks.portraits import add_portraits, read_portraits
 from ensemble.study.variants import Variant, overridden, read_variants
+
+if TYPE_CHECKING:
+    from ensemble.study.tasks.observed import Errors
 
 _MOST_COLUMNS_SHOWN = 12
 _MOST_FINDINGS = 12
@@ -31,6 +34,7 @@ class Run(NamedTuple):
 class Summary(TypedDict):
     final: dict[str, float]
     outputs: dict[str, float]
+    errors: NotRequired[dict[str, "Errors"]]
     runs: NotRequired[list[dict[str, object]]]  # each run's place, with its own `final` and `outputs`
 
 
@@ -62,7 +66,7 @@ def run(job: Job) -> Summary:
 
         if len(variants) > 1:
             result.warn(f"Only the first run ({variants[0].name}) is compared with the data.")
-        compare_with_data(Job(variants[0].study, job.runner, result))
+        summary["errors"] = compare_with_data(job.of(variants[0].study, result))
     return summary
 
 
@@ -72,7 +76,7 @@ def _prefix(variant: Variant) -> str:
 
 def _integrate(job: Job, variant: Variant) -> Run:
     """Each run gets its own step, so that it is as accurate as if it ran alone."""
-    own = Job(variant.study, job.runner)
+    own = job.of(variant.study)
     own.result.warn(*(sentence for sentence in variant.study.warnings if sentence not in job.study.warnings))
     try:
         evaluator = own.evaluator({}, {state: state for state in variant.study.model.states})
@@ -96,7 +100,7 @@ def _merge_notes(job: Job, runs: Sequence[Run]) -> None:
             result.warn(sentence if is_common else _prefix(run.variant) + sentence)
 
 
-def _places(runs: Sequence[Run]) -> dict[str, list[Any]]:
+def _places(runs: Sequence[Run]) -> dict[str, list[object]]:
     """The scenarios' names and the starts' numbers, of those that the study has."""
     return {key: list(dict.fromkeys(run.variant.place[key] for run in runs)) for key in runs[0].variant.place}
 
@@ -109,10 +113,11 @@ def _add_numbers(job: Job, runs: Sequence[Run], times: np.ndarray) -> Summary:
         summary["runs"] = [{**run.variant.place, **end} for run, end in zip(runs, ends, strict=True)]
     result.coords |= {**places, "time": times}
     shape = [len(labels) for labels in places.values()]
-    for name in job.study.outputs:
-        result.arrays[name] = tuple(places), np.reshape([run.outputs[name] for run in runs], shape)
-    for column, state in enumerate(states):
-        result.arrays[state] = (*places, "time"), np.reshape([run.courses[:, column] for run in runs], (*shape, -1))
+    courses = np.reshape([run.courses for run in runs], (*shape, len(times), len(states)))
+    result.keep((*places, "time"), {state: courses[..., column] for column, state in enumerate(states)})
+    result.keep(
+        list(places), {name: np.reshape([run.outputs[name] for run in runs], shape) for name in runs[0].outputs}
+    )
     return summary
 
 

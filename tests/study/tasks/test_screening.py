@@ -163,7 +163,7 @@ def test_local_differentiates_an_endemic_state_and_sees_where_it_jumps():
 
 def test_local_warns_when_the_step_is_too_long_for_derivatives():
     result = ensemble.local("sir", outputs={"when": "argmax(I)"}, time={"dt": 4, "rtol": 1e-2})
-    assert any("changes the derivatives of when" in warning for warning in result.warnings)
+    assert any("change a derivative of when" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("task", ["morris", "prcc", "local"])
