@@ -1,13 +1,14 @@
 """Expressions as a paper prints them. Plain HTML, since unlike MathML it breaks lines on a narrow screen."""
 
 import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable
 
 from ensemble.model.expressions.logic import is_condition
 from ensemble.model.expressions.spelling import GREEK
-from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number
+from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number, call
 from ensemble.report.markup import Markup, joined, tag
 
 _SIGNS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
@@ -47,6 +48,8 @@ class Typesetter:
         match tree:
             case Name(name):
                 return self.symbol(name), _ATOM
+            case Number(math.pi) if ("π", "") not in self.uses:
+                return joined(["π"]), _ATOM
             case Number(value) if value >= 0 or value != value:
                 digits, _, exponent = f"{value:.10g}".partition("e")
                 if not exponent:
@@ -58,6 +61,8 @@ class Typesetter:
             case Call("*" | "max" as function, tests) if is_condition(tree):
                 word, level = (" and ", _AND) if function == "*" else (" or ", _OR)
                 return joined((self._within(test, level) for test in tests), word), level
+            case Call("*", (Call("neg", (first,)), *rest)):
+                return self._sum(call("neg", call("*", first, *rest))), _SUM
             case Call("*" | "/"):
                 above, below = _fraction(tree)
                 if not below:
@@ -82,7 +87,10 @@ class Typesetter:
         for before, factor in itertools.pairwise(factors):
             words = any(isinstance(f, Name) and len(self.parts(f.name)[0]) > 1 for f in (before, factor))
             base = factor.args[0] if isinstance(factor, Call) and factor.function == "**" else factor
-            parts += [" · " if words or isinstance(base, Number) else "\u202f", self._within(factor, _PRODUCT)]
+            parts += [
+                " · " if words or (isinstance(base, Number) and base.value != math.pi) else "\u202f",
+                self._within(factor, _PRODUCT),
+            ]
         return joined(parts)
 
     def _sum(self, tree: Expression) -> Markup:

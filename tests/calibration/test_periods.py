@@ -40,6 +40,8 @@ def read(columns, kind="incidence", entry=None, **options):
         ({"week": ["52/2014", "53/2014", "1/2015"]}, {"weeks": "cdc", "start": "2014-W52"}, WEEKS),
         ({"week": [10, 11, 12]}, {"date_format": "weeks"}, WEEKS),
         ({"YEAR": [2020, 2020, 2021], "WEEK": [52, 53, 1]}, {}, WEEKS),
+        ({"YEAR": ["2022.0"] * 3, "WEEK": ["1.0", "2E+00", "３"]}, {}, WEEKS),
+        ({"week": ["201452.0", "201 453", "2.01501E+05"]}, {"weeks": "mmwr"}, WEEKS),
         ({"week_start": ["2020-03-02", "2020-03-09", "2020-03-16"]}, {"dated_by": "start"}, WEEKS),
         ({"month": ["2020-01", "2020-02", "2020-04"]}, {}, [[0, 31], [31, 60], [91, 121]]),
         ({"when": ["Dec 2020", "Jan 2021"]}, {"date_format": "%b %Y"}, [[0, 31], [31, 62]]),
@@ -113,6 +115,11 @@ def test_doubtful_times_are_warned_of_until_a_key_settles_them(columns, kind, op
 )
 def test_plain_times_stay_quiet(columns, kind):
     assert not read(columns, kind)[1]
+
+
+def test_a_faulty_week_is_named():
+    with pytest.raises(InputError, match=r"row 2, column `YEAR \+ WEEK`: '2022-W54' is not a week"):
+        read({"YEAR": [2022] * 3, "WEEK": [1, 54, 3]})
 
 
 def test_cdc_weeks():

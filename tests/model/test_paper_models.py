@@ -1,6 +1,8 @@
 """Models pasted from a paper or a script, and the warnings about their names."""
 
+import html
 import math
+import re
 
 import pytest
 
@@ -111,8 +113,14 @@ def test_a_formula_in_paper_notation_holds_in_each_group():
     assert study.scenario.nominal["β_old"] == pytest.approx(0.6)
 
 
-def test_the_page_prints_conditions_in_words():
-    known = ["t", "a"]
-    page = Typesetter(known)(parse("ifelse(t > 1 & (t < 2 | t > 5), a, 0)", "key", known))
-    words = str(page).replace("<var>", "").replace("</var>", "")
-    assert "a if t &gt; 1 and (t &lt; 2 or t &gt; 5), else 0" in words
+@pytest.mark.parametrize(
+    ("text", "known", "printed"),
+    [
+        ("ifelse(t > 1 & (t < 2 | t > 5), a, 0)", "ta", "a if t > 1 and (t < 2 or t > 5), else 0"),
+        ("e^(−at) cos(2πt)", "ta", "exp(−a t) cos(2 π t)"),
+        ("π cos(pi t)", "tπ", "π cos(3.141592654 t)"),
+    ],
+)
+def test_the_page_prints_what_was_read(text, known, printed):
+    page = Typesetter(known)(parse(text, "key", list(known)))
+    assert html.unescape(re.sub("<[^>]+>", "", str(page))).split() == printed.split()

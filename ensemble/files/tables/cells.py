@@ -55,6 +55,12 @@ def folded(cell: Cell) -> str:
     return text(cell).casefold()
 
 
+def as_digits(cell: Cell) -> str:
+    """The text, but a whole number as plain digits: pandas saves the year 2020 as 2020.0 if its column has a gap."""
+    number = _number(cell, ".")
+    return text(number if number is not None and number.is_integer() else cell)
+
+
 def is_missing(cell: Cell) -> bool:
     return folded(cell) in _MISSING
 

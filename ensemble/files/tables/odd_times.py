@@ -82,7 +82,7 @@ def of_spelling(
 
 def _system_matters(cells: Sequence[Cell], options: Mapping[str, Raw], heading: str) -> bool:
     """`2020-W10` is ISO's own spelling, but columns of years and weeks do not say whose weeks they are."""
-    if not re.search(", |epi|mmwr|cdc", heading, re.IGNORECASE):  # joined columns have a comma between their headings
+    if not re.search(r" \+ |epi|mmwr|cdc", heading, re.IGNORECASE):  # joined columns are headed YEAR + WEEK
         return False
     starts = [
         [week_start(*week, system) for system in ("iso", "cdc")] for week in set(map(year_and_week, cells)) if week

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from ensemble.errors import InputError, listed, shortened
-from ensemble.files.tables.cells import Cell, Locate, text
+from ensemble.files.tables.cells import Cell, Locate, as_digits, text
 from ensemble.files.tables.date_spellings import QUARTER, by_order
 
 # The weekday on which a week begins. In each system, week 1 is the one that holds 4 January.
@@ -47,13 +47,13 @@ def period_in_heading(heading: str) -> Period | None:
 
 
 def year_and_week(cell: Cell) -> tuple[int, int] | None:
-    match = next(filter(None, (form.fullmatch(text(cell)) for form in _WEEKS)), None)
+    match = next(filter(None, (form.fullmatch(as_digits(cell)) for form in _WEEKS)), None)
     return (int(match["year"]), int(match["week"])) if match else None
 
 
 def is_week(cell: Cell, system: str | None) -> bool:
     """Without a `system` of weeks, only a W tells a week from a month or a number."""
-    return bool(year_and_week(cell)) and (system is not None or "w" in text(cell).lower())
+    return (system is not None or "w" in str(cell).lower()) and bool(year_and_week(cell))
 
 
 def period_of(cells: Sequence[Cell], date_format: str | None, system: str | None) -> Period | None:
@@ -103,11 +103,11 @@ def period_of_columns(headings: Sequence[str], system: str | None, key: str) -> 
 
 def joined(parts: Sequence[Cell], period: Period | None) -> str:
     """One spelling of a date from its columns. What is no date is left for the reader to refuse."""
-    year, part, *day = map(text, parts)
+    year, part, *day = map(as_digits, parts)
     if not year.isdecimal() or not part:
         return " ".join([year, part, *day]).strip()
     if period in (Period.WEEK, Period.QUARTER):
-        return f"{year}-{period.name[0]}{part.lstrip('WwQq')}"
+        return f"{year}-{period.name[0]}{part.lstrip('WwQq').zfill(2 if period is Period.WEEK else 1)}"
     if not part.isdecimal() and (first := by_order(f"1 {part} {year}", "dmy")):
         part = str(first.month)
     return "-".join(number.zfill(2) for number in (year, part, *day))

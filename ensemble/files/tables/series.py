@@ -114,7 +114,7 @@ def _with_joined_time(
     rows = [Row(row.number, [*row.cells, joined([row.cells[column] for column in columns], period)]) for row in rows]
     if period is Period.MONTH:
         options = {**options, "date_format": "%Y-%m"}
-    return replace(table, header=[*table.header, ", ".join(names)]), rows, options
+    return replace(table, header=[*table.header, " + ".join(names)]), rows, options
 
 
 def _value_column(table: Table, name: str, rows: Sequence[Row], time: int) -> int:

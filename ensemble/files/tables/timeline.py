@@ -126,9 +126,11 @@ def _numbered(numbers: np.ndarray, start: Limit, until: Limit, options: Mapping[
 
 
 def _holds_weeks(cells: Sequence[Cell], options: Mapping[str, Raw]) -> bool:
-    if "weeks" in options:
-        return is_week(cells[0], options["weeks"])
-    return "date_format" not in options and all(is_week(cell, None) for cell in cells)
+    """Whether some cells are weeks, and the others are no dates: those are then refused as faulty weeks."""
+    if "date_format" in options and "weeks" not in options:
+        return False
+    others = [cell for cell in cells if not is_week(cell, options.get("weeks"))]
+    return len(others) < len(cells) and not any(map(is_date, others))
 
 
 def _dates(cells: Sequence[Cell], locate: Locate, options: Mapping[str, Raw], near: int) -> list[datetime.datetime]:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping
 from ensemble.arrays import Raw
 from ensemble.errors import InputError
 from ensemble.model.expressions.parser import YIELDING, tokens_of
-from ensemble.model.expressions.spelling import plain, twins
+from ensemble.model.expressions.spelling import plain, spoken, twins
 from ensemble.model.expressions.tokens import BRACKETS, Kind, Token
 
 _RAISED_POINT = re.compile(r"(?<![\w.^])([1-9][0-9]*)·(?!10(?:\^|\*\*|[⁻⁰¹²³⁴-⁹]))([0-9]+)")
@@ -78,6 +78,8 @@ def _split_words(tokens: list[Token]) -> Iterator[str]:
 
 def unused_twins(unused: Collection[str], used: Collection[str]) -> Iterator[str]:
     """`used` are the values that expressions name. Single letters such as `d` and `D` differ on purpose."""
+    by_sound = {spoken(name): name for name in used}
+    exact = {spoken(name, any_case=False): name for name in used}
     for name in unused:
-        for twin in twins(name, used, any_case=len(name) > 1)[:1]:
+        if twin := by_sound.get(spoken(name)) if len(name) > 1 else exact.get(spoken(name, any_case=False)):
             yield f"Nothing uses the parameter `{name}`, but `{twin}` is used. If they are one, keep one spelling."

@@ -22,12 +22,12 @@ def plain(name: str) -> str:
     return "".join(each if is_raised(each) else unicodedata.normalize("NFKC", each) for each in name)
 
 
+def spoken(name: str, any_case: bool = True) -> str:
+    """What is the same in names that a reader would take for one another, such as `β1`, `beta_1` and `Beta1`."""
+    letters = plain(name).translate(_SPELT_OUT)
+    return letters.casefold() if any_case else letters
+
+
 def twins(name: str, among: Collection[str], any_case: bool = True) -> list[str]:
-    """The other names that a reader would take for this one, as `beta_1` and `Beta1` for `β1`."""
-
-    def spoken(word: str) -> str:
-        letters = plain(word).translate(_SPELT_OUT)
-        return letters.casefold() if any_case else letters
-
-    sound = spoken(name)
-    return [other for other in among if other != name and spoken(other) == sound]
+    sound = spoken(name, any_case)
+    return [other for other in among if other != name and spoken(other, any_case) == sound]

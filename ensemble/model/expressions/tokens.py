@@ -26,7 +26,7 @@ _TYPESET = str.maketrans(
 )
 _SIGNS = {"^": "**", "&&": "&", "∧": "&", "∨": "||", "¬": "!"}
 _KEYWORDS = {"and": "&", "or": "||", "not": "!", "if": "if", "else": "else"}
-_RAISED_POINT = re.compile(r"(?<![\w.])0·(?=[0-9])")  # medical journals print 0·25
+_RAISED_POINT = re.compile(r"(?<![\w.])0·(?=[0-9]++(?!\.))")  # medical journals print 0·25
 _TOKEN = re.compile(
     r"""(?P<number> (?: [0-9](?:_?[0-9])* \.? [0-9]* | \.[0-9]+ ) (?: [eE][-+]?[0-9]+ )? )
     | (?P<word> (?: [^\W\d] | [⁺⁻⁽⁾] ) [\w⁺⁻⁽⁾]* )
