@@ -12,7 +12,7 @@ import numpy as np
 
 from ensemble.arrays import Array, Namespace
 from ensemble.solve.backends.agreement import require_agreement
-from ensemble.solve.backends.devices import DeviceError, OutOfMemoryError, as_device_errors
+from ensemble.solve.backends.devices import DeviceError, OutOfMemoryError, as_device_errors, fault, give_up
 from ensemble.solve.program import Grid, Kernel
 
 CALLS_IN_LAUNCH = 8  # so many full chunks are 262,144 threads, about as many as an H100 can hold at once
@@ -68,6 +68,9 @@ class GpuKernel:
             if calls := self._take_turn(call):
                 try:
                     self._answer(calls)
+                except DeviceError as error:
+                    give_up(error)  # now, before a waiting call takes its turn
+                    raise
                 finally:
                     with self.changed:
                         self.busy = False
@@ -89,6 +92,8 @@ class GpuKernel:
         return calls[: power_of_two_below(min(len(calls), CALLS_IN_LAUNCH if self.launch.joins_calls else 1))]
 
     def _answer(self, calls: list[_Call]) -> None:
+        if earlier := fault():
+            raise DeviceError(earlier)
         first, xp = calls[0], calls[0].xp
         rows = xp.concatenate([call.rows for call in calls], axis=1)
         while not (answer := self._in_pieces(rows, first)):
