@@ -78,13 +78,13 @@ def merge(total: Tally, part: Tally) -> Tally:
     return total | part | shared
 
 
-def in_order(futures: Iterator[Pending[Done]], most_ahead: int) -> Generator[Done, None, None]:
+def in_order(futures: Iterator[Pending[Done]], most_ahead: Callable[[], int]) -> Generator[Done, None, None]:
     """The results of futures that start as they are asked for. Only a few are ahead, so memory stays flat."""
-    ahead = collections.deque(itertools.islice(futures, most_ahead))
+    ahead = collections.deque(itertools.islice(futures, most_ahead()))
     try:
         while ahead:
             result = ahead.popleft().result()
-            ahead.extend(itertools.islice(futures, 1))
+            ahead.extend(itertools.islice(futures, max(0, most_ahead() - len(ahead))))
             yield result
     finally:
         for future in ahead:
@@ -132,5 +132,6 @@ class Runner:
         return state[1]
 
     def _map(self, work: Callable[[Item], Done], items: Iterable[Item]) -> Generator[Done, None, None]:
+        most_ahead = 2 * self.threads
         with ThreadPoolExecutor(self.threads) as pool:
-            yield from in_order((pool.submit(work, item) for item in items), 2 * self.threads)
+            yield from in_order((pool.submit(work, item) for item in items), lambda: most_ahead)
