@@ -1,6 +1,5 @@
 """The table and the figure that compare a multirun's jobs along the swept keys."""
 
-import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -8,12 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ensemble.arrays import Raw
-from ensemble.cli import terminal
+from ensemble.errors import unknown
 from ensemble.report.plots import comparison_plots
 from ensemble.report.plots.style import render
 from ensemble.report.result import FORMAT, Chart, Table
-from ensemble.report.tables import print_tables, write_csv
-from ensemble.study.folder import SUMMARY
+from ensemble.report.tables import write_csv
+from ensemble.study.contents import Contents, stored_summary, write_summary
 
 _STATUSES = {0: "done", 1: "failed", 2: "bad input"}
 _BOOKKEEPING = ("format", "versions", "timings")
@@ -36,13 +35,11 @@ class JobRecord(NamedTuple):
     message: str
 
 
-def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str]) -> None:
-    """Write jobs.csv, the figure and summary.json into the multirun's folder, and show the table."""
+def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str], objective: str | None) -> Table:
+    """Write jobs.csv, the figure and summary.json into the multirun's folder. Gives the table to show."""
     swept = [key for key in jobs[0].overrides if len({job.overrides.get(key) for job in jobs}) > 1]
-    summaries: list[Raw] = [
-        {} if job.status else json.loads((root / str(job.number) / SUMMARY).read_text("utf-8")) for job in jobs
-    ]
-    numbers = [dict(_numbers(summary)) for summary in summaries]
+    summaries = [{} if job.status else stored_summary(root / str(job.number)) for job in jobs]
+    numbers = [{name: value for name, value in _numbers(summary) if value is not None} for summary in summaries]
     names = list(dict.fromkeys(name for found in numbers for name in found))
     headlines = _matching(names, _HEADLINES) or _matching(names, _FALLBACK[:1]) or _matching(names, _FALLBACK[1:])
 
@@ -60,14 +57,16 @@ def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str]) -> No
 
     whole = table([*headlines, *(name for name in names if name not in headlines)])
     rows = [(*row, job.message) for row, job in zip(whole.rows, jobs, strict=True)]
-    write_csv(Table(whole.title, [*whole.columns, "message"], rows), root / "jobs.csv")
+    contents = Contents.of(root).comparison()
+    new = contents.workspace()
+    write_csv(Table(whole.title, [*whole.columns, "message"], rows), new / "jobs.csv")
     if headlines and formats:
         places = [tuple(_typed(job.overrides.get(key, "")) for key in swept) or (job.number,) for job in jobs]
         draw = partial(
             comparison_plots.jobs, keys=swept or ["job"], places=places, numbers=numbers, headlines=headlines
         )
-        for ending, content in render(Chart("The jobs' main numbers.", draw), formats).items():
-            (root / f"jobs.{ending}").write_bytes(content)
+        for ending, image in render(Chart("The jobs' main numbers.", draw), formats).items():
+            (new / f"jobs.{ending}").write_bytes(image)
     warnings = [
         f"job {job.number}: {text}"
         for job, summary in zip(jobs, summaries, strict=True)
@@ -80,14 +79,26 @@ def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str]) -> No
         "swept": swept,
         "jobs": [job._asdict() for job in jobs],
     }
-    (root / f".{SUMMARY}").write_text(json.dumps(summary, indent=1) + "\n", "utf-8")
-    (root / f".{SUMMARY}").replace(root / SUMMARY)
+    write_summary(new, summary)
+    contents.replace_with(new)
     varying = sorted(headlines, key=lambda name: len({found.get(name) for found in numbers} - {None}) < 2)
-    print_tables([table(varying[:_MOST_COLUMNS_SHOWN])])
-    print(f"\nResults: {terminal.shown_path(root / 'jobs.csv')}, and a folder for each job beside it")
+    first = [name for name in _spellings(objective) if name in names][:1] if objective else []
+    return table([*dict.fromkeys([*first, *varying])][:_MOST_COLUMNS_SHOWN])
 
 
-def _numbers(summary: Mapping[str, Raw], prefix: str = "") -> Iterator[tuple[str, float]]:
+def named_number(summary: Mapping[str, Raw], name: str) -> float | None:
+    """The number that `objective` names: an output, its mean over draws, or any column of jobs.csv."""
+    numbers = dict(_numbers(summary))
+    if found := [spelling for spelling in _spellings(name) if spelling in numbers]:
+        return numbers[found[0]]
+    raise unknown("objective", "number", name, numbers)
+
+
+def _spellings(name: str) -> list[str]:
+    return [f"outputs.{name}", f"outputs.{name}.mean", name]
+
+
+def _numbers(summary: Mapping[str, Raw], prefix: str = "") -> Iterator[tuple[str, float | None]]:
     """Every single number, by its dotted name."""
     for key, value in summary.items():
         if not prefix and key in _BOOKKEEPING:
@@ -96,7 +107,7 @@ def _numbers(summary: Mapping[str, Raw], prefix: str = "") -> Iterator[tuple[str
             yield from _numbers(value, f"{prefix}{key}.")
         elif key == "equilibria" and isinstance(value, list):
             yield f"{prefix}{key}.count", len(value)
-        elif isinstance(value, int | float):
+        elif isinstance(value, int | float | None):
             yield prefix + key, value
 
 

@@ -1,90 +1,198 @@
-"""Hydra's multiruns: each job's share of the cores, and its record for the comparison at the end.
+"""Hydra's multiruns: their folder, and each job's record for the comparison at the end.
 
 Jobs may run in other processes or on other machines, so they and the command meet only in the folder `.jobs`.
+A multirun that replaces earlier files is made whole in `.unfinished-jobs`, and only then takes their place.
 """
 
 import contextlib
-import itertools
 import json
 import math
-import os
 import shutil
-import time
-import traceback
-from collections.abc import Callable, Iterator, Mapping
+import tempfile
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from filelock import FileLock, Timeout
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
 
-from ensemble.cli import terminal
+from ensemble.arrays import Raw
+from ensemble.cli import application, terminal
 from ensemble.cli.arguments import Arguments, quoted
 from ensemble.cli.comparison import JobRecord, compare
-from ensemble.cli.single import Outcome, run_to_folder
+from ensemble.cli.single import Planned, read_with_inputs, require_resumable
+from ensemble.cli.sweep_job import run_job
 from ensemble.errors import InputError
-from ensemble.files import fields
-from ensemble.study.folder import SUMMARY, check_free, claimed, new_folder
+from ensemble.study import schema
+from ensemble.study.contents import (
+    HYDRAS_NOTES,
+    OF_A_RUN,
+    RECORDS,
+    SUMMARY,
+    Contents,
+    edit_warnings,
+    is_multirun,
+    is_unfinished_multirun,
+    job_folders,
+    stored_summary,
+)
+from ensemble.study.folder import Destination, claimed, new_folder
 from ensemble.study.study import figure_formats
 
-_RECORDS = ".jobs"
+_ASIDE = ".unfinished-jobs"
+_AS_SINGLE_RUN = ("hydra.mode=RUN", "hydra.run.dir=.", "hydra.output_subdir=null")  # which writes nothing
+_HYDRAS_SWEEP_DIR = "multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}"
 
 
-def run(arguments: Arguments, shared: Mapping[str, Any], call_hydra: Callable[[list[str]], int]) -> int:
-    """Launch the jobs and compare them. `shared` has the keys `out`, `overwrite`, `resume` and `figures`."""
-    root = Path(shared["out"]).expanduser().absolute() if shared["out"] else new_folder("multirun")
-    formats, records = figure_formats(shared["figures"]), root / _RECORDS
+@dataclass(frozen=True)
+class Options:
+    """What a multirun takes for itself from the keys that its jobs share."""
+
+    destination: Destination
+    formats: tuple[str, ...]
+    objective: str | None  # of a sweeper that chooses each job from the results so far
+
+    @classmethod
+    def read(cls, arguments: Arguments) -> "Options":
+        (found,) = application.for_each(cls._of_job, arguments.unswept(), *_AS_SINGLE_RUN)
+        if isinstance(found, InputError):
+            raise found
+        return found
+
+    @classmethod
+    def _of_job(cls, config: DictConfig) -> "Options":
+        hydra = HydraConfig.get()
+        shared = application.settings_of(config, "out", "overwrite", "resume", "figures", "objective")
+        unresolved: Raw = OmegaConf.to_container(hydra.sweep)
+        if not shared["out"] and unresolved["dir"] != _HYDRAS_SWEEP_DIR:
+            shared |= schema.with_absolute_paths({"out": hydra.sweep.dir}, Path(hydra.runtime.cwd))
+        searches = not hydra.sweeper["_target_"].endswith(".BasicSweeper")
+        if searches and not shared["objective"]:
+            raise InputError("objective: this sweeper needs a number to minimise. Add objective=OUTPUT.")
+        objective = str(shared["objective"]) if searches else None
+        return cls(Destination.read(shared), figure_formats(shared["figures"]), objective)
+
+
+def run(arguments: Arguments) -> int:
+    """Launch the jobs and compare them."""
+    options = Options.read(arguments)
+    root = options.destination.out or new_folder("multirun")
     with claimed(root) as held:
-        if not fields.flag(shared["resume"], "resume"):
-            check_free(root, held, {"overwrite": fields.flag(shared["overwrite"], "overwrite"), "resume": False})
-        shutil.rmtree(records, ignore_errors=True)
-        records.mkdir()
-        (records / "count").write_text(str(_count_jobs(arguments)))
-        status = 0
+        work = _place_of_work(arguments, options, root, held)
         try:
-            status = call_hydra([f"hydra.sweep.dir={quoted(str(root))}", "hydra.sweep.subdir=${hydra.job.num}"])
-        except InputError:
-            if not any(records.glob("*.json")):
-                (root / "multirun.yaml").unlink(missing_ok=True)
-                shutil.rmtree(records)
+            status, jobs = _launch(arguments, work)
+            if work != root and all(job.status for job in jobs):
+                shutil.rmtree(work)
+                terminal.say(f"No job finished, so {terminal.shown_path(root)} is left as it was.")
+            elif jobs:
+                _finish(root, work, jobs, options)
+            else:
+                _forget(work)
+        except (InputError, OSError):
+            if not any((work / RECORDS).glob("*.json")) and not job_folders(work):
+                _forget(work)
             raise
-        except Exception as error:  # the launcher lost a job, and the others' results still count
-            status = 1
-            terminal.say(f"error: the launcher stopped: {str(error).strip().partition(chr(10))[0]}")
-        jobs = sorted(JobRecord(**json.loads(file.read_text("utf-8"))) for file in records.glob("*.json"))
-        if jobs:
-            compare(root, jobs, formats)
-        shutil.rmtree(records)
+        except KeyboardInterrupt:
+            terminal.say_how_to_resume(root)
+            raise
     return min({status, *(job.status for job in jobs)} - {0}, default=0)
 
 
-def run_job(settings: Callable[[], dict[str, Any]], hydra: Any) -> None:
-    """One job, in whichever process the launcher chose. It raises nothing, so that the others go on."""
-    number, root = int(hydra.job.num), Path(hydra.runtime.cwd, hydra.sweep.dir)
-    values = dict(_as_typed(override) for override in hydra.overrides.task)
+def _place_of_work(arguments: Arguments, options: Options, root: Path, held: set[str]) -> Path:
+    """The folder in which the jobs run. Every refusal comes here, before anything is changed."""
+    destination, aside = options.destination, root / _ASIDE
+    destination.check(root, held, can_resume=is_multirun(root) or is_multirun(aside))
+    if not held:
+        return root
+    if destination.resume and is_multirun(aside):
+        work, resumes = aside, True
+    else:
+        resumes = destination.resume and (not destination.overwrite or is_unfinished_multirun(root))
+        work = root if resumes else aside
+    if resumes and options.objective:
+        raise InputError("resume: this sweeper cannot carry on from its folder. Start again with overwrite=true.")
+    jobs = _planned(arguments, options)
+    if resumes:
+        _require_same_jobs(work, jobs)
+    if work == aside:
+        _require_replaceable(root, jobs)
+    if not resumes:
+        shutil.rmtree(aside, ignore_errors=True)
+    return work
 
-    def record(outcome: Outcome) -> None:
-        (root / _RECORDS / f"{number}.json").write_text(json.dumps(JobRecord(number, values, *outcome)._asdict()))
 
-    (root / SUMMARY).unlink(missing_ok=True)  # that of an earlier multirun
-    record(Outcome(1, "The job was killed before it finished."))
-    with _share_of_cores(root / _RECORDS, hydra.launcher) as cores:
+def _planned(arguments: Arguments, options: Options) -> list[Planned | InputError]:
+    """Each job's study, or why it has none. Of a search, only what its jobs share is known."""
 
-        def own_settings() -> dict[str, Any]:
-            own = settings() | {"out": str(root / str(number))}
-            return own | {"workers": cores} if cores and own["workers"] == "auto" else own
+    def plan(config: DictConfig) -> Planned:
+        return read_with_inputs(application.settings_of(config))
 
-        try:
-            record(run_to_folder(own_settings, f"job {number}"))
-        except Exception as error:
-            traceback.print_exc()
-            record(Outcome(1, f"{type(error).__name__}: {error}"))
+    if options.objective:
+        return application.for_each(plan, arguments.unswept(), *_AS_SINGLE_RUN)
+    with tempfile.TemporaryDirectory() as scratch:
+        here = "hydra/launcher=basic", f"hydra.sweep.dir={quoted(scratch)}"
+        return application.for_each(plan, arguments.without("hydra[./]launcher"), *here)
 
 
-def _as_typed(override: str) -> tuple[str, str]:
-    key, _, value = override.lstrip("+").removeprefix("amend.").partition("=")
-    return key, value.strip("'\"")
+def _require_same_jobs(work: Path, jobs: list[Planned | InputError]) -> None:
+    for folder in job_folders(work):
+        if not Contents.of(folder).written:
+            continue
+        if int(folder.name) >= len(jobs):
+            raise InputError(
+                f"resume: the multirun in {work} had more than {len(jobs)} jobs. Restore its values, name another "
+                "`out`, or start again with overwrite=true in place of resume=true."
+            )
+        if isinstance(job := jobs[int(folder.name)], InputError):
+            raise job
+        require_resumable(folder, job.study)
+
+
+def _require_replaceable(root: Path, jobs: list[Planned | InputError]) -> None:
+    contents = Contents.of(root, len(jobs))
+    contents.require_unread({file for job in jobs if not isinstance(job, InputError) for file in job.inputs})
+    contents.require_free([SUMMARY, *HYDRAS_NOTES, "jobs.csv"])
+    contents.require_free(f"{number}/{name}" for number in range(len(jobs)) for name in OF_A_RUN)
+
+
+def _launch(arguments: Arguments, work: Path) -> tuple[int, list[JobRecord]]:
+    """The launcher's own status, and the record of each job that it started."""
+    records = work / RECORDS
+    records.mkdir(parents=True, exist_ok=True)
+    for earlier in records.glob("*.json"):
+        earlier.unlink()
+    (records / "count").write_text(str(_count_jobs(arguments)))
+    places = f"hydra.sweep.dir={quoted(str(work))}", "hydra.sweep.subdir=${hydra.job.num}"
+    try:
+        status = application.call(run_job, arguments, *places)
+    except (InputError, OSError):
+        raise
+    except Exception as error:  # the launcher lost a job, and the others' results still count
+        status = 1
+        terminal.say(f"error: the launcher stopped: {str(error).strip().partition(chr(10))[0]}")
+    return status, sorted(JobRecord(**json.loads(file.read_bytes())) for file in records.glob("[0-9]*.json"))
+
+
+def _forget(work: Path) -> None:
+    """Remove the traces of a multirun in which no job started."""
+    if not stored_summary(work):
+        (work / "multirun.yaml").unlink(missing_ok=True)
+    shutil.rmtree(work / RECORDS, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        work.rmdir()
+
+
+def _finish(root: Path, work: Path, jobs: list[JobRecord], options: Options) -> None:
+    table = compare(work, jobs, options.formats, options.objective)
+    if work != root:
+        contents = Contents.of(root, len(jobs))
+        warnings = edit_warnings(contents)
+        contents.replace_with(work)
+        shutil.rmtree(work, ignore_errors=True)
+        for warning in warnings:
+            terminal.say(f"warning: {warning}")
+    terminal.show_jobs(table, root)
 
 
 def _count_jobs(arguments: Arguments) -> int:
@@ -95,35 +203,3 @@ def _count_jobs(arguments: Arguments) -> int:
         return math.prod(len(list(sweep.sweep_string_iterator())) for sweep in sweeps) if sweeps else 0
     except HydraException:
         return 0
-
-
-@contextlib.contextmanager
-def _share_of_cores(records: Path, launcher: Any) -> Iterator[int]:
-    """Wait for a free share of this machine's cores, and keep to it. Gives their number, or 0 for all there are."""
-    target = launcher["_target_"]
-    if "Joblib" not in target and "LocalLauncher" not in target:  # one job at a time, or a scheduler's business
-        yield 0
-        return
-    can_pin = hasattr(os, "sched_setaffinity")
-    cores = sorted(os.sched_getaffinity(0)) if can_pin else list(range(os.cpu_count() or 1))
-    wanted = launcher.get("n_jobs", -1)
-    at_once = min(
-        len(cores),
-        wanted if wanted > 0 else len(cores) + 1 + wanted,
-        int((records / "count").read_text()) or len(cores),
-    )
-    at_once = max(at_once, 1)
-    for turn in itertools.count():
-        with contextlib.suppress(Timeout):
-            held = FileLock(records / f"share{turn % at_once}").acquire(blocking=False)
-            break
-        time.sleep(0.2 / at_once)
-    share = cores[turn % at_once :: at_once]
-    with held:
-        if can_pin:  # XLA and BLAS size their own thread pools by this
-            os.sched_setaffinity(0, share)
-        try:
-            yield len(share)
-        finally:
-            if can_pin:
-                os.sched_setaffinity(0, cores)

@@ -1,15 +1,25 @@
 """One job of the command, from its settings to its result folder and exit status."""
 
-import json
+import contextlib
+import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ensemble.cli import terminal
+from ensemble.arrays import Raw
+from ensemble.cli import process, terminal
 from ensemble.errors import InputError, RunError
-from ensemble.study import checkpoint
-from ensemble.study.folder import SUMMARY, Folder, check_free, claimed, new_folder, study_text
+from ensemble.report import painter
+from ensemble.solve.runner import available_cores
+from ensemble.study import checkpoint, inputs
+from ensemble.study.contents import OF_A_RUN, SUMMARY, Contents, stored_summary
+from ensemble.study.folder import Destination, claimed, new_folder, study_text, write_folder
 from ensemble.study.study import Study
+
+
+class Planned(NamedTuple):
+    study: Study
+    inputs: set[Path]  # the files that it reads
 
 
 class Outcome(NamedTuple):
@@ -17,11 +27,10 @@ class Outcome(NamedTuple):
     message: str = ""
 
 
-def run_to_folder(settings: Callable[[], dict[str, Any]], label: str = "") -> Outcome:
-    """A job of a multirun has a `label`, and leaves the tables to the multirun's own."""
-    terminal.show_log()
+def outcome_of(work: Callable[[], int | None], label: str = "") -> Outcome:
+    """Do the work, which may give an exit status, and turn whatever may rightly stop it into one line."""
     try:
-        _run(Study.read(settings()), label)
+        return Outcome(work() or 0)
     except InputError as error:
         outcome = Outcome(2, str(error))
     except RunError as error:
@@ -30,40 +39,65 @@ def run_to_folder(settings: Callable[[], dict[str, Any]], label: str = "") -> Ou
         outcome = Outcome(1, "The machine ran out of memory. Lower `workers`, or keep fewer values over time.")
     except OSError as error:
         outcome = Outcome(1, f"Cannot write the results: {error.strerror or error}. Mend that, and run again.")
-    else:
-        return Outcome(0)
     terminal.say(f"error: {label}{': ' if label else ''}{outcome.message}")
     return outcome
 
 
-def _run(study: Study, label: str) -> None:
-    settings, text, identity = study.settings, study_text(study), checkpoint.fingerprint(study.settings)
-    if settings["resume"] and not settings["out"]:
-        raise InputError("resume: name the unfinished run's folder too, with out=PATH.")
-    path = Path(settings["out"]) if settings["out"] else new_folder(study.task)
-    with claimed(path) as held:
-        check_free(path, held, settings)
-        if settings["resume"] and SUMMARY in held and checkpoint.NAME not in held and not settings["overwrite"]:
-            checkpoint.require_same(_stored_fingerprint(path), identity, path)
-            terminal.say(f"{terminal.shown_path(path)} is finished already.")
-            return
-        store = checkpoint.Checkpoint(path, identity, settings["resume"])
-        from ensemble.study.job import run_task  # JAX is imported only now that the quick checks have passed
+def read_with_inputs(settings: Mapping[str, Raw]) -> Planned:
+    with inputs.opened_files() as opened:
+        study = Study.read(settings)
+    return Planned(study, opened | inputs.named_files(study.settings))
 
-        try:
-            with terminal.progress(label or f"{study.task} of {study.model.name}", bar=not label) as progress:
-                result = run_task(study, progress, store)
-                result.summary["fingerprint"] = identity
-                result.summary["timings"]["checkpoints"] = store.seconds
-                if settings["resume"]:
-                    result.summary["resumed"] = store.resumed
-                Folder(path).write(study, text, result)
-        except (KeyboardInterrupt, OSError, MemoryError):
-            if store.path.exists():
-                terminal.say(
-                    f"Stopped. To carry on, repeat the command with: resume=true out={terminal.shown_path(path)}"
-                )
-            raise
+
+def require_resumable(path: Path, study: Study) -> None:
+    """Refuse a folder whose run, finished or not, is that of another study."""
+    identity = checkpoint.fingerprint(study.settings)
+    if (path / checkpoint.NAME).exists():
+        checkpoint.Checkpoint(path, identity, resume=True)
+    elif (path / SUMMARY).exists():
+        if not isinstance(stored := stored_summary(path).get("fingerprint"), dict):
+            raise InputError(f"resume: {path / SUMMARY} is not that of a single run. Name another `out`.")
+        checkpoint.require_same(stored, identity, path)
+
+
+def run_to_folder(settings: Mapping[str, Raw], label: str = "") -> None:
+    """A job of a multirun has a `label`, and leaves the tables to the multirun's own."""
+    terminal.show_log()
+    destination = Destination.read(settings)
+    may_replace = destination.overwrite or destination.resume
+    study, reads = read_with_inputs(settings) if may_replace else (Study.read(settings), set())
+    path = destination.out or new_folder(study.task)
+    with claimed(path) as held:
+        destination.check(path, held, can_resume=bool(held & {SUMMARY, checkpoint.NAME}))
+        if destination.resume and SUMMARY in held and checkpoint.NAME not in held and not destination.overwrite:
+            require_resumable(path, study)
+            terminal.say(f"{label or terminal.shown_path(path)} is finished already.")
+            return
+        contents = Contents.of(path)
+        contents.require_unread(reads)
+        contents.require_free(OF_A_RUN)
+        _run(study, path, destination.resume, label)
+
+
+def _run(study: Study, path: Path, resume: bool, label: str) -> None:
+    text, identity = study_text(study), checkpoint.fingerprint(study.settings)
+    store = checkpoint.Checkpoint(path, identity, resume, study.precision)
+    title = label or f"{study.task} of {study.model.name}"
+    try:
+        with _painter(study, label) as paint, terminal.progress(title, bar=not label) as progress:
+            with process.importing("jax"):  # only now that the quick checks have passed
+                from ensemble.study.job import run_task
+
+            result = run_task(study, progress, store)
+            result.summary["fingerprint"] = identity
+            result.summary["timings"]["checkpoints"] = store.seconds
+            if resume:
+                result.summary["resumed"] = store.resumed
+            write_folder(path, study, text, result, paint)
+    except (KeyboardInterrupt, OSError, MemoryError):
+        if store.path.exists() and not label:
+            terminal.say_how_to_resume(path)
+        raise
     if label:
         for warning in result.warnings:
             terminal.say(f"warning: {label}: {warning}")
@@ -71,8 +105,7 @@ def _run(study: Study, label: str) -> None:
         terminal.show_result(result, path)
 
 
-def _stored_fingerprint(path: Path) -> Mapping[str, str]:
-    try:
-        return dict(json.loads((path / SUMMARY).read_text("utf-8"))["fingerprint"])
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"resume: {path / SUMMARY} is not that of a single run. Name another `out`.") from None
+def _painter(study: Study, label: str) -> contextlib.AbstractContextManager[painter.Painter]:
+    """The jobs of a multirun share one import of Matplotlib, so only a single run gains by a second process."""
+    gains = study.figures and not label and available_cores() > 1 and "matplotlib.figure" not in sys.modules
+    return painter.second_process() if gains else contextlib.nullcontext(painter.paint_here)

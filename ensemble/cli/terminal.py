@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from ensemble.arrays import Raw
-from ensemble.report.result import Result
+from ensemble.report.result import Result, Table
 from ensemble.report.tables import print_tables
 
 _SECONDS_BETWEEN_LINES = 5.0
@@ -16,6 +16,10 @@ _SECONDS_BETWEEN_LINES = 5.0
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def say_how_to_resume(folder: Path) -> None:
+    say(f"Stopped. To carry on, repeat the command with: resume=true out={shown_path(folder)}")
 
 
 def show_log() -> None:
@@ -59,6 +63,11 @@ def show_result(result: Result, folder: Path) -> None:
     for warning in result.warnings:
         say(f"warning: {warning}")
     print(f"Results: {shown_path(folder / 'report.html')} and the files beside it", flush=True)
+
+
+def show_jobs(table: Table, root: Path) -> None:
+    print_tables([table])
+    print(f"\nResults: {shown_path(root / 'jobs.csv')}, and a folder for each job beside it")
 
 
 def effort(summary: Mapping[str, Raw]) -> str:

@@ -37,7 +37,7 @@ class Chart:
     """`draw` sizes and fills an empty figure."""
 
     caption: str
-    draw: Callable[["Figure"], None]
+    draw: Callable[["Figure"], object]
 
 
 @dataclass

@@ -55,15 +55,21 @@ def _contents(value: Raw) -> Iterator[bytes]:
         for item in value.items() if isinstance(value, dict) else value:
             yield from _contents(list(item) if isinstance(item, tuple) else item)
         yield b"]"
-    elif isinstance(value, str) and os.path.isabs(value) and os.path.isfile(path := _without_model_name(value)):
+    elif path := schema.existing_file(value):
         with open(path, "rb") as file:
             yield hashlib.file_digest(file, "sha256").digest() + value[len(path) :].encode()
     else:
         yield repr(float(value) if type(value) is int else value).encode() + b","
 
 
-def _without_model_name(path: str) -> str:
-    return path.rpartition(":")[0] if ".py:" in path else path
+def is_checkpoint(path: Path) -> bool:
+    """Whether it begins like one of ours, even if it is cut short. Other programs use the same name."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(36)
+    except OSError:
+        return False
+    return not start or start.endswith(b"tally/")  # the name of the archive's first member
 
 
 def require_same(stored: Mapping[str, str], current: Mapping[str, str], folder: Path) -> None:
@@ -79,8 +85,8 @@ def require_same(stored: Mapping[str, str], current: Mapping[str, str], folder: 
 class Checkpoint:
     """A `Runner`'s store. With `resume`, the file is read and checked at once."""
 
-    def __init__(self, folder: Path, study: Mapping[str, str], resume: bool) -> None:
-        self.path, self.study = folder / NAME, study
+    def __init__(self, folder: Path, study: Mapping[str, str], resume: bool, precision: str = "float64") -> None:
+        self.path, self.study, self.precision = folder / NAME, study, precision
         self.done = 0
         self.tally: Tally = {}
         self.first: Tally = {}
@@ -99,7 +105,7 @@ class Checkpoint:
         self.solver = strict(settings)
 
     def load(self, work: Callable[[int], Tally]) -> tuple[int, Tally]:
-        if self.done and not _agree(self.first, work(0)):
+        if self.done and not _agree(self.first, work(0), self.precision):
             raise InputError(
                 f"resume: the model no longer gives the numbers in {self.path}; has code that it imports changed? "
                 "Restore it, or start again with overwrite=true in place of resume=true."
@@ -162,17 +168,12 @@ class Checkpoint:
         require_same(study, self.study, self.path.parent)
 
 
-def _agree(stored: Tally, fresh: Tally) -> bool:
-    """Up to the rounding of another processor, which may also move a count by one."""
-    return all(
-        name in stored
-        and stored[name].shape == array.shape
-        and np.allclose(
-            stored[name],
-            array,
-            rtol=1e-8,
-            atol=1 if array.dtype.kind == "i" else 1e-11 * np.abs(array).max(initial=0),
-            equal_nan=True,
-        )
-        for name, array in fresh.items()
-    )
+def _agree(stored: Tally, fresh: Tally, precision: str) -> bool:
+    """Up to the rounding of another processor, which may also move a count."""
+    relative, absolute = (1e-8, 1e-11) if precision == "float64" else (1e-3, 1e-3)
+
+    def close(old: np.ndarray, new: np.ndarray) -> bool:
+        slack = (new.dtype.kind == "i") + absolute * np.abs(new).max(initial=0)
+        return old.shape == new.shape and np.allclose(old, new, rtol=relative, atol=slack, equal_nan=True)
+
+    return all(name in stored and close(stored[name], array) for name, array in fresh.items())

@@ -1,30 +1,57 @@
-"""The result folder. summary.json is written last and removed first, so only a whole folder looks finished."""
+"""The result folder: choosing it, holding it, and writing it. Only a whole one has a summary.json."""
 
 import contextlib
 import datetime
 import itertools
-import json
-import os
-import shutil
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ensemble.arrays import Raw
 from ensemble.errors import InputError
+from ensemble.files import fields
 from ensemble.files.yaml_file import dump_yaml, read_yaml
-from ensemble.report.plots.style import render
+from ensemble.report.netcdf import netcdf
+from ensemble.report.painter import Painter, paint_here
+from ensemble.report.plots.style import font_warnings
 from ensemble.report.result import Result, strict
 from ensemble.report.tables import write_csv
-from ensemble.study import schema
+from ensemble.study import schema, swap
 from ensemble.study.checkpoint import NAME as CHECKPOINT
+from ensemble.study.contents import ARRAYS, PAGE, STUDY, SUMMARY, Contents, edit_warnings, is_multirun, write_summary
 from ensemble.study.study import Study
 
-SUMMARY = "summary.json"
-_LOCK, _STAGING = ".lock", ".unfinished"
+LOCK = ".lock"
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where the results go, and what becomes of any that are there."""
+
+    out: Path | None
+    overwrite: bool
+    resume: bool
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Raw]) -> "Destination":
+        overwrite, resume = (fields.flag(settings[key] or False, key) for key in ("overwrite", "resume"))
+        if not isinstance(out := settings["out"] or None, str | None):
+            raise InputError("out: expected the path of one folder.")
+        if resume and not out:
+            raise InputError("resume: name the unfinished run's folder too, with out=PATH.")
+        return cls(Path(out) if out else None, overwrite, resume)
+
+    def check(self, path: Path, held: set[str], can_resume: bool) -> None:
+        """Refuse to write among earlier files unless the study asks to."""
+        if not held or self.overwrite or (self.resume and can_resume):
+            return
+        if can_resume and (CHECKPOINT in held or SUMMARY not in held):
+            raise InputError(f"out: {path} holds an unfinished run. Add resume=true to carry on, or overwrite=true.")
+        content = "a multirun" if is_multirun(path) else "results" if SUMMARY in held else "other files"
+        raise InputError(f"out: {path} already holds {content}. Name another folder, or add overwrite=true.")
 
 
 def new_folder(label: str) -> Path:
@@ -32,7 +59,7 @@ def new_folder(label: str) -> Path:
     stem = f"{datetime.datetime.now():%Y-%m-%d_%H-%M-%S}_{label}"
     for number in itertools.count(1):
         path = Path("outputs", stem if number == 1 else f"{stem}_{number}").absolute()
-        with contextlib.suppress(FileExistsError):
+        with _writable(path.parent), contextlib.suppress(FileExistsError):
             path.parent.mkdir(exist_ok=True)
             path.mkdir()
             return path
@@ -41,12 +68,23 @@ def new_folder(label: str) -> Path:
     raise InputError("out: `outputs` is a file here, not a folder. Name another folder with out=PATH.")
 
 
+@contextlib.contextmanager
+def _writable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Timeout:
+        raise InputError(f"out: another run is writing to {path}. Wait for it, or name another folder.") from None
+    except OSError as error:
+        raise InputError(f"out: cannot write to {path} ({error.strerror}). Name another folder.") from None
+
+
 def study_text(study: Study) -> str:
     """The study as a file that repeats it. A YAML model is written out, so that later edits to it change nothing."""
     defaults = schema.all_keys()
     settings = {"model": study.settings["model"], "task": study.task} | dict(study.settings)
     if isinstance(path := settings["model"], str) and path.lower().endswith((".yaml", ".yml")):
-        settings["model"] = {**read_yaml(Path(path)), "name": study.model.name}
+        model = {**read_yaml(Path(path)), "name": study.model.name}
+        settings |= schema.with_absolute_paths({"model": model}, Path(path).parent)
     unset = [key for key, value in settings.items() if value in (None, {}, []) and value == defaults[key]]
     return dump_yaml(
         strict({key: value for key, value in settings.items() if key not in (*unset, *schema.CIRCUMSTANCES)})
@@ -56,72 +94,63 @@ def study_text(study: Study) -> str:
 @contextlib.contextmanager
 def claimed(path: Path) -> Iterator[set[str]]:
     """Hold the folder against other runs, and give the names in it. One that is left empty is removed again."""
-    try:
+    with _writable(path):
         path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(path / _LOCK).acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"out: another run is writing to {path}. Wait for it, or name another folder.") from None
-    except OSError as error:
-        raise InputError(f"out: cannot write to {path} ({error.strerror}). Name another folder.") from None
+        if (path / LOCK).exists() and (path / LOCK).stat().st_size:
+            raise InputError(f"out: {path / LOCK} belongs to another program. Name another folder.")
+        lock = FileLock(path / LOCK).acquire(blocking=False)
     try:
         with lock:
             try:
-                yield {entry.name for entry in path.iterdir()} - {_LOCK, _STAGING, f".{CHECKPOINT}"}
+                swap.tidy(path)
+                yield {entry.name for entry in path.iterdir()} - {LOCK, swap.WORKSPACE, f".{CHECKPOINT}", ".hydra"}
             finally:
-                shutil.rmtree(path / _STAGING, ignore_errors=True)
                 with contextlib.suppress(OSError):
-                    (path / _LOCK).unlink()
+                    swap.tidy(path)
+                with contextlib.suppress(OSError):
+                    (path / LOCK).unlink()
     finally:
         with contextlib.suppress(OSError):
             path.rmdir()
 
 
-def check_free(path: Path, held: set[str], settings: Mapping[str, Any]) -> None:
-    """Refuse to write among earlier files unless the study asks to."""
-    if not held or settings["overwrite"] or (settings["resume"] and held & {SUMMARY, CHECKPOINT}):
-        return
-    if CHECKPOINT in held:
-        raise InputError(f"out: {path} holds an unfinished run. Add resume=true to carry on, or overwrite=true.")
-    content = "results" if SUMMARY in held else "other files"
-    raise InputError(f"out: {path} already holds {content}. Name another folder, or add overwrite=true.")
+def write_folder(path: Path, study: Study, text: str, result: Result, paint: Painter = paint_here) -> None:
+    """Write everything aside in a claimed folder, and only then replace what an earlier run left."""
+    started, contents = time.perf_counter(), Contents.of(path)
+    _give_way(result, contents, study.figures)
+    painting = paint(result.charts if study.figures else {}, study.figures)
+    from ensemble.report.page import page
+
+    new = contents.workspace()
+    for name, table in result.tables.items():
+        write_csv(table, new / f"{name}.csv")
+    for name, content in {**result.texts, STUDY: text}.items():
+        (new / name).write_bytes(content.encode())
+    (new / ARRAYS).write_bytes(netcdf(result))
+    drawings = painting()
+    for name, drawing in drawings.items():
+        for ending, image in drawing.files.items():
+            (new / f"{name}.{ending}").write_bytes(image)
+    result.warn(*font_warnings(drawings.values()), *edit_warnings(contents))
+    images = {name: drawing.files["png"] for name, drawing in drawings.items()}
+    (new / PAGE).write_text(page(result, study.scenario, text, images), "utf-8")
+    result.summary["warnings"] = result.warnings
+    result.summary["timings"]["writing"] = time.perf_counter() - started
+    write_summary(new, result.summary)
+    contents.replace_with(new)
 
 
-@dataclass(frozen=True)
-class Folder:
-    path: Path
+def _give_way(result: Result, contents: Contents, formats: Sequence[str]) -> None:
+    """A table or figure whose name a user's file has takes another. A refusal now would lose the finished run."""
 
-    def write(self, study: Study, text: str, result: Result) -> None:
-        """Write everything aside, and only then replace what an earlier run left."""
-        from ensemble.report.page import page
+    def free(stem: str, *endings: str) -> str:
+        if (other := contents.free_stem(stem, endings)) != stem:
+            ending = next(ending for ending in endings if contents.is_taken(stem + ending))
+            result.warn(f"{stem}{ending} is not a file that ensemble wrote, so this run's is {other}{ending}.")
+        return other
 
-        started, staging = time.perf_counter(), self.path / _STAGING
-        shutil.rmtree(staging, ignore_errors=True)
-        staging.mkdir()
-        images = {}
-        for name, chart in result.charts.items() if study.figures else ():
-            for ending, image in render(chart, study.figures).items():
-                (staging / f"{name}.{ending}").write_bytes(image)
-            images[name] = (staging / f"{name}.png").read_bytes()
-        for name, table in result.tables.items():
-            write_csv(table, staging / f"{name}.csv")
-        for name, content in result.texts.items():
-            (staging / name).write_bytes(content.encode())
-        # HDF5 does not survive a full disk, so the file is made in memory.
-        (staging / "results.nc").write_bytes(result.data.to_netcdf(engine="h5netcdf"))
-        (staging / "study.yaml").write_text(text, "utf-8")
-        (staging / "report.html").write_text(page(result, study.scenario, text, images), "utf-8")
-        result.summary["files"] = sorted(file.name for file in staging.iterdir())
-        result.summary["timings"]["writing"] = time.perf_counter() - started
-        (staging / SUMMARY).write_text(json.dumps(result.summary, indent=1, allow_nan=False) + "\n", "utf-8")
-        for name in (SUMMARY, *self._earlier_files()):
-            (self.path / name).unlink(missing_ok=True)
-        for name in (*result.summary["files"], SUMMARY):
-            os.replace(staging / name, self.path / name)
-        (self.path / CHECKPOINT).unlink(missing_ok=True)
-
-    def _earlier_files(self) -> list[str]:
-        try:
-            named = json.loads((self.path / SUMMARY).read_text("utf-8"))["files"]
-            return [file.name for file in self.path.iterdir() if file.name in named and file.is_file()]
-        except (OSError, ValueError, KeyError, TypeError):
-            return []
+    endings = [f".{name}" for name in formats]
+    result.tables = {free(name, ".csv"): table for name, table in result.tables.items()}
+    result.charts = {free(name, *endings): chart for name, chart in result.charts.items()}
+    texts = {Path(name): content for name, content in result.texts.items()}
+    result.texts = {free(file.stem, file.suffix) + file.suffix: content for file, content in texts.items()}

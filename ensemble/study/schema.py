@@ -18,7 +18,7 @@ TASKS = {path.stem: path for path in sorted((SHIPPED / "conf/task").glob("*.yaml
 EXPERIMENTS = {path.stem: path for path in sorted((SHIPPED / "experiments").glob("*.yaml"))}
 
 # Where and how a run is carried out changes none of its numbers.
-CIRCUMSTANCES = ("out", "overwrite", "resume", "workers", "cluster")
+CIRCUMSTANCES = ("out", "overwrite", "resume", "workers", "cluster", "objective")
 WITHOUT_EFFECT = (*CIRCUMSTANCES, "figures")  # on the numbers
 FILE = re.compile(r"\.(ya?ml|xml|sbml|csv|tsv|xlsx|nc|py(:\w+)?)$", re.IGNORECASE)
 
@@ -74,7 +74,10 @@ def completed(given: Mapping[str, Raw]) -> dict[str, Raw]:
 
 def read_study(path: Path) -> dict[str, Raw]:
     """A study file's settings, with its paths made absolute."""
-    content = read_yaml(path)
+    return study_in(read_yaml(path), path)
+
+
+def study_in(content: Mapping[str, Raw], path: Path) -> dict[str, Raw]:
     if "states" in content and "model" not in content:
         raise InputError(f"{path}: this is a model, not a study. Run it as: ensemble model={path} task=simulate")
     try:
@@ -84,22 +87,39 @@ def read_study(path: Path) -> dict[str, Raw]:
     return with_absolute_paths(content, path.parent)
 
 
+def existing_file(value: Raw) -> str | None:
+    """The file that a value names, once `with_absolute_paths` has been applied. MODEL.py:NAME names MODEL.py."""
+    if not isinstance(value, str) or not os.path.isabs(value):
+        return None
+    path = value.rpartition(":")[0] if ".py:" in value else value
+    return path if os.path.isfile(path) else None
+
+
 def with_absolute_paths(settings: Mapping[str, Raw], folder: Path) -> dict[str, Raw]:
-    """Paths are `out`, `draws`, `data`, their `file`, and any text that ends like a model's or table's file."""
+    """The settings, with each path taken from `folder`. Text under other keys stays text, whatever it looks like."""
 
     def visit(value: Raw, keys: tuple[str, ...]) -> Raw:
-        if isinstance(value, Mapping) and not {"where", "values"} & {
-            *keys[1:]
-        }:  # those hold data, whatever it looks like
+        if isinstance(value, Mapping):
             return {key: visit(item, (*keys, key)) for key, item in value.items()}
         if isinstance(value, list):
-            return [visit(item, keys) for item in value]
-        by_key = keys in (("out",), ("draws",), ("data",)) or (
-            keys[-1] == "file" and keys[0] in ("data", "draws", "strata")
-        )
-        by_look = isinstance(value, str) and keys[-1] not in ("name", "source") and FILE.search(value)
-        if isinstance(value, os.PathLike) or by_look or (by_key and isinstance(value, str | int | float)):
+            return [visit(item, (*keys, "[]")) for item in value]
+        if isinstance(value, os.PathLike) or (isinstance(value, str | int | float) and _is_path(keys, str(value))):
             return os.path.abspath(folder / os.path.expanduser(str(value)))
         return value
 
     return visit(settings, ())
+
+
+def _is_path(keys: tuple[str, ...], text: str) -> bool:
+    match keys:
+        case ("data" | "draws", "where" | "values" | "sheet", *_):
+            return False
+        case ("out" | "draws" | "data",) | ("data" | "draws", "file") | ("data" | "strata" | "inputs", _, "file"):
+            return True
+        case ("model",) | ("data" | "inputs", _) | ("strata", "contacts" | "travel"):
+            return bool(FILE.search(text))
+        case ("cluster",):
+            return text.lower().endswith(".json")  # a scheduler file
+        case ("model", "inputs", *_):
+            return _is_path(keys[1:], text)
+    return False

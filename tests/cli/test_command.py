@@ -2,13 +2,16 @@ import csv
 import json
 import os
 import pty
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
 import xarray
 
 from ensemble import catalog
+from ensemble.cli.process import sure_interrupts
 from ensemble.study import schema
 
 QUICK = ("model=sir", "figures=false")
@@ -243,3 +246,71 @@ for name in {list(studies)}:
 """
     run = python(code, cwd=tmp_path)
     assert run.stdout == "2" * len(studies), run.stderr
+
+
+def test_text_that_looks_like_a_file_stays_text(tmp_path):
+    text = {
+        "model": {"meanings": {"gamma": "see rates.xlsx"}, "inputs": {"rain": {"column": "rain.csv"}}},
+        "data": {"sheet": "cases.csv", "where": {"file": "a.csv"}, "wien": {"sheet": "wien.csv"}},
+        "strata": {"groups": ["a.nc", "b.nc"]},
+        "observe": {"cases": {"column": "cases.csv"}},
+        "outputs": {"a": "x.py"},
+    }
+    assert schema.with_absolute_paths(text, tmp_path) == text
+
+    def paths(file):
+        return {
+            "model": {"inputs": {"rain": {"file": file}}},
+            "data": {"file": file, "wien": file, "graz": {"file": file}},
+            "strata": {"contacts": file, "travel": {"file": file}},
+            "inputs": {"doses": {"file": file}},
+            "draws": file,
+        }
+
+    assert schema.with_absolute_paths(paths("a.csv"), tmp_path) == paths(str(tmp_path / "a.csv"))
+
+
+@pytest.mark.parametrize("module", ["numpy", "jax"])
+def test_ctrl_c_while_importing_is_quiet(module, tmp_path):
+    code = f"""
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+class Pressing:
+    def find_spec(self, name, *_):
+        if name == {module!r}:
+            sys.meta_path.remove(self)
+            try: signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt: raise ImportError("as a compiled module would report it")
+sys.meta_path.insert(0, Pressing())
+from ensemble.cli.command import main
+main(["model=sir", "task=ensemble", "n=1e9", "out=a"])
+"""
+    run = python(code, cwd=tmp_path, timeout=300)
+    assert (run.returncode, "Traceback" in run.stderr) == (130, False), run.stderr
+
+
+def test_ctrl_c_in_a_finaliser_is_not_lost():
+    class Pressing:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), sure_interrupts():
+            Pressing()
+            for _ in range(6000):
+                time.sleep(0.01)
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+
+
+def test_a_short_study_imports_no_slow_library_that_it_can_do_without(tmp_path):
+    code = """
+import sys, atexit
+from ensemble.cli import command, single
+single.available_cores = lambda: 2
+atexit.register(lambda: print(*{"matplotlib", "xarray", "pandas", "dask", "scipy.stats", "sympy"} & {*sys.modules}))
+command.main(["model=sir", "task=r0", "out=a"])
+"""
+    assert python(code, cwd=tmp_path).stdout.splitlines()[-1] == ""
+    assert (tmp_path / "a/elasticities.png").read_bytes().startswith(b"\x89PNG")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import math
+import re
 import textwrap
 import warnings
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ensemble.errors import listed
 from ensemble.report.result import Chart
 
 if TYPE_CHECKING:
@@ -29,6 +32,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY)
 LINE_STYLES = ("-", "--", ":", "-.")
 MOST_PANELS = 24
+_NO_GLYPH = r"Glyph (\d+) .*missing"
 
 _SETTINGS: dict[Any, Any] = {
     "axes.formatter.limits": (-4, 7),
@@ -47,21 +51,75 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 
-def render(chart: Chart, formats: Iterable[str]) -> dict[str, bytes]:
+class Drawing(NamedTuple):
+    files: dict[str, bytes]  # by format
+    missing: frozenset[str]  # characters that no font of this machine has
+
+
+def render(chart: Chart, formats: Sequence[str]) -> dict[str, bytes]:
     """The chart as a file of each format. Neither pyplot nor the global settings are touched."""
+    return drawing_of(chart, formats).files
+
+
+def drawing_of(chart: Chart, formats: Sequence[str]) -> Drawing:
+    """Characters that the usual font lacks are looked for in the machine's other fonts."""
+    drawing = _draw(chart, formats, [])
+    if drawing.missing and (fonts := _fonts_with(drawing.missing)):
+        return _draw(chart, formats, fonts)
+    return drawing
+
+
+def font_warnings(drawings: Iterable[Drawing]) -> list[str]:
+    if not (missing := sorted(set[str]().union(*(drawing.missing for drawing in drawings)))):
+        return []
+    return [
+        f"The figures show boxes for {listed(missing, 8)}, since no font on this machine has them. Install one that "
+        "does, such as Noto Sans for that script, or use other names."
+    ]
+
+
+def _draw(chart: Chart, formats: Sequence[str], spare_fonts: Sequence[str]) -> Drawing:
     import matplotlib
     from matplotlib.figure import Figure
 
     cycle = matplotlib.rcsetup.cycler(linestyle=LINE_STYLES) * matplotlib.rcsetup.cycler(color=COLOURS)
+    fonts = [*matplotlib.rcParams["font.family"], *spare_fonts]
     files = {}
-    with matplotlib.rc_context({**_SETTINGS, "axes.prop_cycle": cycle}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with (
+        matplotlib.rc_context({**_SETTINGS, "axes.prop_cycle": cycle, "font.family": fonts}),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.filterwarnings("always", _NO_GLYPH)
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
         figure = Figure(figsize=(7, 4), layout="constrained")
         chart.draw(figure)
         for name in formats:
             figure.savefig(buffer := io.BytesIO(), format=name)
             files[name] = buffer.getvalue()
-    return files
+    missing = set()
+    for warning in caught:
+        if glyph := re.match(_NO_GLYPH, str(warning.message)):
+            missing.add(chr(int(glyph[1])))
+        else:
+            warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+    return Drawing(files, frozenset(filter(str.isprintable, missing)))
+
+
+def _fonts_with(characters: Iterable[str]) -> list[str]:
+    """Installed fonts that between them have these characters. Matplotlib's own list may predate a new font."""
+    from matplotlib import font_manager, ft2font
+
+    wanted, fonts = set(characters), []
+    for path in sorted(font_manager.findSystemFonts(), key=lambda path: ("Sans" not in path, "Regular" not in path)):
+        with contextlib.suppress(OSError, RuntimeError):  # a font that Matplotlib cannot use
+            font = ft2font.FT2Font(path)
+            if font.scalable and (found := {each for each in wanted if font.get_char_index(ord(each))}):
+                font_manager.fontManager.addfont(path)
+                fonts.append(font.family_name)
+                wanted -= found
+        if not wanted:
+            break
+    return fonts
 
 
 def label(text: object, width: int = 36) -> str:
