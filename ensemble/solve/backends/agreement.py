@@ -1,7 +1,8 @@
 """Checking a GPU's answer against the CPU's, on a few draws.
 
-The two round differently, and some results magnify that: a chaotic run, or the time of a flat peak. So the CPU also
-runs the draws with their last digits changed, which shows how far apart two right answers can be.
+The two round differently, and some results magnify that: a chaotic run, the time of a flat peak, or a step that is only
+just accepted. So where they differ, the CPU runs the draws with their last digits changed, to see how far apart two
+right answers can be.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from ensemble.solve.program import Grid, Kernel
 
 DRAWS = 32
 _NUDGE = 16  # units in the last place
+_MOST_NUDGES = 128
 
 
 def require_agreement(cpu: Kernel, rows: Array, fixed: np.ndarray, grid: Grid, answer: tuple[Array, Array]) -> None:
@@ -21,25 +23,32 @@ def require_agreement(cpu: Kernel, rows: Array, fixed: np.ndarray, grid: Grid, a
     eps, random = float(np.finfo(sample.dtype).eps), np.random.default_rng(0)
 
     def run(rows: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        with on_cpu():
-            return _table(list(cpu(list(rows), fixed, grid, len(chosen))))
+        return _table(list(cpu(list(rows), fixed, grid, len(chosen))))
 
-    def nudged_both_ways(values: np.ndarray) -> list[np.ndarray]:
-        # Whole numbers may be counts or flags, and a time on the grid may be a run's end.
+    def nudged(values: np.ndarray) -> np.ndarray:
+        # A whole number may be a count or a flag, and a time on the grid may be a run's end.
         stays = (values == np.rint(values)) | np.isin(values, grid.edges)
-        change = _NUDGE * eps * random.uniform(-1, 1, values.shape) * np.where(stays, 0, values)
-        return [values + change, values - change]
+        return np.where(stays, values, values * (1 + _NUDGE * eps * random.uniform(-1, 1, values.shape)))
 
-    with np.errstate(all="ignore"):
+    with on_cpu(), np.errstate(all="ignore"):
         exact = run(sample, fixed)
-        nearby = [run(*pair) for _ in range(2) for pair in zip(*map(nudged_both_ways, (sample, fixed)), strict=True)]
-        spread = np.nan_to_num(np.abs(np.array(nearby) - exact), posinf=0).max(axis=0)
-        allowed = eps**0.6 * np.abs(exact) + 64 * eps + 10 * (spread + np.quantile(spread, 0.9, axis=1, keepdims=True))
-        agrees = np.abs(found - exact) <= np.where(np.isfinite(exact), allowed, 0)
-    # A run that overflows may end in NaN on one device and in infinity on the other.
-    agrees |= ~np.isfinite(found) & ~np.isfinite([exact, *nearby]).all(axis=0)
-    if not agrees.all():
-        raise DeviceError(f"it gave {found[~agrees][0]:.12g} where the CPU gives {exact[~agrees][0]:.12g}")
+        # A run that overflows may end in NaN on one device and in infinity on the other.
+        spread, excused = np.zeros_like(exact), ~np.isfinite(exact) & ~np.isfinite(found)
+        for _ in range(_MOST_NUDGES):
+            agrees = excused | (np.abs(found - exact) <= _allowed(exact, spread, eps))
+            if agrees.all():
+                return
+            nearby = run(nudged(sample), nudged(fixed))
+            spread = np.maximum(spread, np.nan_to_num(np.abs(nearby - exact), posinf=0))
+            excused |= np.isfinite(nearby) != np.isfinite(exact)
+    raise DeviceError(f"it gave {found[~agrees][0]:.12g} where the CPU gives {exact[~agrees][0]:.12g}")
+
+
+def _allowed(exact: np.ndarray, spread: np.ndarray, eps: float) -> np.ndarray:
+    """What rounding has done to a result of one draw, it may do to the same result of another."""
+    size = np.nan_to_num(np.abs(exact), posinf=0)
+    share = np.nan_to_num(spread / size).clip(max=1).max(axis=1, keepdims=True)
+    return (eps**0.6 + 4 * share) * size + 4 * spread + 64 * eps
 
 
 def _table(parts: list[Array]) -> np.ndarray:

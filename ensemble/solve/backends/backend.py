@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import logging
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
@@ -57,8 +56,8 @@ class Backend:
     name: str = "auto"
     precision: str = "float64"
     may_use_gpu: bool = True
-    # The steps of draws that each back end has run on a GPU, for this one and for those made from it.
-    gpu_work: Counter[str] = field(default_factory=Counter, compare=False, repr=False)
+    # The back ends that have run on a GPU, for this one and for those made from it.
+    launched: set[str] = field(default_factory=set, compare=False, repr=False)
 
     @property
     def in_float64(self) -> "Backend":
@@ -82,6 +81,13 @@ class Backend:
     def devices(self) -> int:
         return len(gpus.devices) if (gpus := self._gpus) else 1
 
+    def compiles_graphs(self, draws: int) -> bool:
+        """Whether so many draws go to simd or cuda, which compile a scalar graph, rather than to xla."""
+        return self._rows(draws)[0].name != "xla"
+
+    def on_gpu(self, draws: int) -> bool:
+        return isinstance(self._rows(draws)[0], OnGpu)
+
     def threads(self, cores: int) -> int:
         """How many chunks to work on at once. For a GPU, one launch's are made ready while another's run."""
         return max(cores, 2 * CALLS_IN_LAUNCH * self.devices) if self.on_device else cores
@@ -93,8 +99,8 @@ class Backend:
 
     @property
     def used_on_gpu(self) -> str | None:
-        """The back end that has done the most on a GPU, unless the work ended on the CPU."""
-        return self.gpu_work.most_common(1)[0][0] if self.gpu_work and self.on_device else None
+        """The slowest back end that has run on a GPU, unless the work ended on the CPU."""
+        return next((row.name for row in reversed(TABLE) if row.name in self.launched and self.on_device), None)
 
     @property
     def warnings(self) -> list[str]:
@@ -141,7 +147,7 @@ class Backend:
             devices.give_up(error)
             return self.run(program, values, grid)
         if isinstance(kernel, GpuKernel):
-            self.gpu_work[name] += count * grid.steps
+            self.launched.add(name)
         if any(isinstance(row, jax.Array) for row in drawn) and self.xp is jnp:
             return jnp.asarray(results, float), jnp.asarray(series, float)
         return np.require(results, float, "W"), np.require(series, float, "W")  # a view of a JAX array is read-only
@@ -166,15 +172,21 @@ class Backend:
         """The one whose turn it is."""
         return gpus.devices[_chunk.get() % len(gpus.devices)] if (gpus := self._gpus) else None
 
+    def _rows(self, draws: int) -> list[OnCpu | OnGpu]:
+        """Those to try for a call of this size."""
+        gpus = self._gpus
+
+        def suits(row: OnGpu) -> bool:
+            if gpus is None or (row.name == "cuda" and not gpus.run_cuda):
+                return False
+            return draws >= FEWEST_ON_GPU or self.name == row.name == "cuda"
+
+        wished = [row for row in TABLE if self.name in ("auto", row.name) or row.name == "xla"]
+        return [row for row in wished if isinstance(row, OnCpu) or suits(row)]
+
     def _choice(self, program: Program, values: Arrays) -> tuple[str, Kernel]:
         drawn = tuple(name for name in program.inputs if _is_drawn(values[name]))
-        gpu, repaid = self._gpu, bool(drawn) and len(values[drawn[0]]) >= FEWEST_ON_GPU
-        rows = [
-            row
-            for row in TABLE
-            if self.name in ("auto", row.name) or row.name == "xla"
-            if isinstance(row, OnCpu) or (gpu and (repaid or self.name == row.name == "cuda"))
-        ]
+        gpu, rows = self._gpu, self._rows(len(values[drawn[0]]) if drawn else 1)
         try:
             return _first_to_compile(rows, program, drawn, self.precision, gpu)
         except DeviceError as error:

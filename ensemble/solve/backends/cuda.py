@@ -13,7 +13,6 @@ import numpy as np
 from jax.experimental.buffer_callback import Buffer, ExecutionContext, buffer_callback
 
 from ensemble.errors import InputError
-from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.solve.backends import devices, stand_in
 from ensemble.solve.backends.devices import DeviceError
 from ensemble.solve.backends.driver import Argument, driver_for
@@ -43,8 +42,6 @@ class CudaLaunch:
     joins_calls = True
 
     def __init__(self, program: Program, drawn: tuple[str, ...], precision: str, device: jax.Device) -> None:
-        if not devices.runs_cuda(device):
-            raise UnsupportedError("that needs an NVIDIA GPU, and cuda-bindings from the `cuda` extra")
         self.driver, self.inputs = driver_for(ordinal := device.local_hardware_id), len(drawn)
         architecture = max((a for a in ARCHITECTURES if a <= self.driver.capability), default=ARCHITECTURES[0])
         image, self.shared, self.finished, self.observed = compiled(program, drawn, precision, architecture)

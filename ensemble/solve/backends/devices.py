@@ -32,7 +32,8 @@ class Gpus:
 
     @property
     def run_cuda(self) -> bool:
-        return runs_cuda(self.devices[0])
+        """Whether they are NVIDIA's, and cuda-bindings is installed."""
+        return simulated() or ("cuda" in self.devices[0].client.platform_version.lower() and bool(cuda_bindings()))
 
 
 def simulated() -> bool:
@@ -49,11 +50,6 @@ def gpus() -> Gpus | None:
     if found[0].platform != "gpu":  # JAX's name for CUDA and ROCm. Apple's Metal and TPUs have no float64.
         return None
     return Gpus(found[0].device_kind, found)
-
-
-def runs_cuda(gpu: jax.Device) -> bool:
-    """Whether it is NVIDIA's, and cuda-bindings is installed."""
-    return simulated() or ("cuda" in gpu.client.platform_version.lower() and cuda_bindings() is not None)
 
 
 @functools.cache
