@@ -19,6 +19,7 @@ disease_free: {}
 region: null
 time: {start: null, end: null, method: null, dt: null, rtol: null, save_every: null, period: null}  # null: the model's own, or else the default
 uncertain: null  # null: the model's own
+correlations: []  # [NAME, NAME, Spearman's rank correlation]
 outputs: null
 amend: {uncertain: {}, outputs: {}}  # changes to those in force; `uncertain.NAME=…` on the command line lands here
 n: 16384

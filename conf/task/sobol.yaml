@@ -6,3 +6,4 @@ sobol:
   engine: auto
   over_time: []
   tolerance: null
+  intervals: independent  # or replicates, which are narrower and cost no more

@@ -40,6 +40,21 @@ def sobol(model: ModelSpec, **keys: Raw) -> Result:
     return _run("sobol", model, keys)
 
 
+def shapley(model: ModelSpec, **keys: Raw) -> Result:
+    """Shapley effects on each output, also for `correlations` or for given `draws`."""
+    return _run("shapley", model, keys)
+
+
+def importance(model: ModelSpec, **keys: Raw) -> Result:
+    """First-order indices, Borgonovo's delta and PAWN, from `n` random draws or from given `draws`."""
+    return _run("importance", model, keys)
+
+
+def efast(model: ModelSpec, **keys: Raw) -> Result:
+    """First-order and total indices by the extended Fourier amplitude sensitivity test."""
+    return _run("efast", model, keys)
+
+
 def r0(model: ModelSpec, **keys: Raw) -> Result:
     """R0, the next-generation matrix, and each parameter's elasticity."""
     return _run("r0", model, keys)

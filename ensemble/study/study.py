@@ -13,10 +13,17 @@ from ensemble.report.plots.style import FORMATS
 from ensemble.study import schema
 from ensemble.study.models import study_model
 from ensemble.study.time import Time
+from ensemble.uncertainty.distributions import DISCRETE
 from ensemble.uncertainty.factors import Factors, is_spread
 
 MAX_DRAWS = 10**12
 MAX_WORKERS = 1024
+_NEED_INDEPENDENCE = {  # with what to do instead
+    "sobol": "Use task=shapley, or give the two the same `group` in `uncertain`.",
+    "morris": "Use task=shapley.",
+    "efast": "Use task=shapley.",
+    "fit": "Leave them out of the priors; task=shapley can then take the posterior's own from `draws`.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +56,8 @@ class Study:
         amend = settings.pop("amend")
         settings["outputs"] = _in_force("outputs", model.outputs, settings["outputs"], amend["outputs"])
         settings["uncertain"], notes = _uncertain(scenario, settings, amend["uncertain"])
-        factors = Factors.read(settings["uncertain"], scenario)
+        factors = Factors.read(settings["uncertain"], scenario, settings["correlations"])
+        _check_suited(factors, settings["task"])
         for key in ("overwrite", "resume"):
             settings[key] = fields.flag(settings[key], key)
         settings["n"], settings["seed"] = (
@@ -157,9 +165,24 @@ def _sources_among(scenario: Scenario, wanted: set[str]) -> dict[str, set[str]]:
 
 def _unused_draws(given: Mapping[str, Raw], task: str) -> list[str]:
     """A fit may keep the key for its forecast."""
-    if given.get("draws") is None or task in ("ensemble", "fit"):
+    if given.get("draws") is None or task == "fit" or "draws" in schema.own_keys(task):
         return []
-    return [f"task={task} does not use `draws`. Only task=ensemble runs a given sample."]
+    return [f"task={task} does not use `draws`. The tasks ensemble, shapley and importance take a given sample."]
+
+
+def _check_suited(factors: Factors, task: str) -> None:
+    """Refuse uncertain values that the task's method cannot take. A Sobol index may be that of a correlated group."""
+    group_of = dict(zip(factors.names, factors.group_numbers, strict=True))
+    for first, second in factors.copula.pairs if factors.copula and task in _NEED_INDEPENDENCE else ():
+        if task != "sobol" or group_of[first] != group_of[second]:
+            raise InputError(
+                f"correlations: task={task} needs independent values, and {first} is correlated with {second}. "
+                f"{_NEED_INDEPENDENCE[task]}"
+            )
+    if task == "fit" and (discrete := [name for name, law in factors.distributions.items() if law.kind in DISCRETE]):
+        raise InputError(
+            f"uncertain.{discrete[0]}: a fit needs a continuous prior. Give a range, or fit each value with -m."
+        )
 
 
 def _changed_signs(scenario: Scenario) -> list[str]:

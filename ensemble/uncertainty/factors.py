@@ -1,17 +1,19 @@
 """The uncertain values of a study, and the map from the unit cube to them."""
 
+import functools
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ensemble.arrays import Array, Namespace, Raw
-from ensemble.errors import InputError, unknown
+from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expressions.tree import names
 from ensemble.model.scenario import Scenario
+from ensemble.uncertainty.copula import Copula
 from ensemble.uncertainty.distributions import Distribution, read_distribution
 
 MAX_FACTORS = 1000
@@ -20,14 +22,15 @@ _PILOT_INSIDE, _PILOT_CORNERS = 64, 256
 
 @dataclass(frozen=True)
 class Factors:
-    """Independent uncertain parameters and initial values. One that names no group is a group of its own."""
+    """Uncertain parameters and initial values. One that names no group is a group of its own."""
 
     distributions: Mapping[str, Distribution]
     groups: Mapping[str, tuple[str, ...]]
     warnings: tuple[str, ...] = ()
+    copula: Copula | None = None  # without one, they are independent
 
     @classmethod
-    def read(cls, specs: Mapping[str, Raw], scenario: Scenario) -> "Factors":
+    def read(cls, specs: Mapping[str, Raw], scenario: Scenario, correlations: Raw = None) -> "Factors":
         if len(specs) > MAX_FACTORS:
             raise InputError(f"uncertain: more than the limit of {MAX_FACTORS} values. Derive some from a shared one.")
         distributions, warnings, moving = {}, [], set(specs)
@@ -54,23 +57,44 @@ class Factors:
             groups[group] = (*groups.get(group, ()), name)
             if scenario.model.infected and scenario.nominal[name] >= 0 and _reaches_below_zero(distribution):
                 warnings.append(f"{key} reaches below 0. If it is a rate or a count, give it `low: 0`.")
-        return cls(distributions, groups, tuple(warnings))
+        return cls(distributions, groups, tuple(warnings), Copula.read(correlations, distributions))
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.distributions)
 
+    @functools.cached_property
+    def group_numbers(self) -> np.ndarray:
+        """For each factor, the place of its group among the groups."""
+        place = {name: number for number, members in enumerate(self.groups.values()) for name in members}
+        return np.array([place[name] for name in self.names])
+
+    @functools.cached_property
+    def correlated(self) -> np.ndarray:
+        """The places of the copula's names among the factors."""
+        return np.flatnonzero(np.isin(self.names, self.copula.names if self.copula else ()))
+
     @property
     def salib_problem(self) -> dict[str, object]:
         """The unit cube, as SALib describes it."""
-        group_of = {name: group for group, members in self.groups.items() for name in members}
-        names, groups = list(self.names), [group_of[name] for name in self.names]
+        names, groups = list(self.names), np.array(list(self.groups))[self.group_numbers].tolist()
         return {"num_vars": len(names), "names": names, "bounds": [[0, 1]] * len(names), "groups": groups}
+
+    @property
+    def description(self) -> str:
+        """For a paper's methods."""
+        ranges = "; ".join(f"{name} {distribution}" for name, distribution in self.distributions.items())
+        if not self.copula:
+            return f"The uncertain values were independent: {ranges}."
+        pairs = listed(f"{value:.3g} between {a} and {b}" for (a, b), value in self.copula.pairs.items())
+        return f"The uncertain values were {ranges}. A Gaussian copula gave them rank correlations of {pairs}."
 
     def transform(self, unit: Array, xp: Namespace = np) -> Arrays:
         """Draws from points of the unit cube, given with one row for each factor."""
-        rows = zip(self.distributions.items(), xp.asarray(unit), strict=True)
-        return {name: distribution.draw(row, xp) for (name, distribution), row in rows}
+        levels = dict(zip(self.names, unit := xp.asarray(unit), strict=True))
+        if self.copula:
+            levels |= zip(self.copula.names, self.copula.correlate(unit[self.correlated], xp), strict=True)
+        return {name: self.distributions[name].draw(row, xp) for name, row in levels.items()}
 
     def pilot(self) -> Arrays:
         """Draws on which to try a step: ordinary ones, the corners of the ranges, and each range's ends alone.
@@ -85,7 +109,8 @@ class Factors:
         endless = np.isinf([distribution.support for distribution in self.distributions.values()]).reshape(size, 2).T
         points = [random.random((_PILOT_INSIDE, size)), np.where(corners, 1 - 1e-3 * endless[1], 1e-3 * endless[0])]
         points += [np.where(np.eye(size), end, 0.5) for end in (1e-6 * endless[0], 1 - 1e-6 * endless[1])]
-        return self.transform(np.concatenate(points).T)
+        inside, ends = self.transform(points[0].T), replace(self, copula=None).transform(np.concatenate(points[1:]).T)
+        return {name: np.r_[inside[name], ends[name]] for name in self.names}
 
 
 def is_spread(spec: Raw) -> bool:

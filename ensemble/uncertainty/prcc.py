@@ -1,4 +1,4 @@
-"""Partial rank correlation coefficients, which measure monotone effects of independent inputs."""
+"""Partial rank correlation coefficients, which measure monotone effects of inputs."""
 
 from typing import NamedTuple
 
@@ -29,22 +29,41 @@ def ranks(values: np.ndarray) -> np.ndarray:
     return stats.zscore(stats.rankdata(values, axis=-1), axis=-1)
 
 
-def partial_correlations(x: np.ndarray, y: np.ndarray) -> Correlations:
-    """From the `ranks` of the inputs, one row each, and of one output.
+def coefficients(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and their p-values over (quantity, input), from the `ranks` of both, one row each.
 
     One regression on all inputs gives every partial correlation, and its t statistic is the two-sided test of each.
     """
-    inputs, draws = x.shape
-    precision = np.linalg.inv(x @ x.T / draws)
-    slopes = precision @ (x @ y / draws)
-    residuals = y - slopes @ x
-    # Where one input fixes the output's rank, the others' slopes and the residuals are both rounding error.
+    precision, slopes = _regression(x, y)
+    # Where one input fixes the quantity's rank, the others' slopes and the residuals are both rounding error.
+    noise = np.sqrt(np.maximum((y - slopes @ x).var(axis=1, keepdims=True), 1e-30) * precision.diagonal())
     slopes[np.abs(slopes) < 1e-12] = 0.0
-    noise = np.sqrt(max(residuals.var(), 1e-30) * precision.diagonal())
-    freedom = draws - inputs - 1
-    p_values = 2 * stats.t.sf(np.abs(slopes) / noise * np.sqrt(freedom), freedom)
-    turns = [_turns(row, residuals + slope * row, _FALSE_ALARMS / inputs) for row, slope in zip(x, slopes, strict=True)]
-    return Correlations(slopes / np.hypot(slopes, noise), p_values, np.array(turns), 1 - residuals.var())
+    freedom = x.shape[1] - len(x) - 1
+    return slopes / np.hypot(slopes, noise), 2 * stats.t.sf(np.abs(slopes) / noise * np.sqrt(freedom), freedom)
+
+
+def partial_correlations(x: np.ndarray, y: np.ndarray) -> Correlations:
+    """The same for one output, with signs that they may mislead."""
+    (coefficient,), (p_value,) = coefficients(x, y[None])
+    _, slopes = _regression(x, y)
+    residuals, level = y - slopes @ x, _FALSE_ALARMS / len(x)
+    turns = [_turns(row, residuals + slope * row, level) for row, slope in zip(x, slopes, strict=True)]
+    return Correlations(coefficient, p_value, np.array(turns), 1 - residuals.var())
+
+
+def rank_residuals(x: np.ndarray, y: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """What the other inputs leave unexplained of each one's rank, and of the output's, in the first `count` draws.
+
+    Both are over (input, draw). PRCC is their correlation.
+    """
+    (precision, slopes), x, y = _regression(x, y), x[:, :count], y[:count]
+    of_inputs = precision @ x / precision.diagonal()[:, None]
+    return of_inputs, y - slopes @ x + slopes[:, None] * of_inputs
+
+
+def _regression(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    precision = np.linalg.inv(x @ x.T / x.shape[1])
+    return precision, y @ x.T / x.shape[1] @ precision
 
 
 def _turns(x: np.ndarray, y: np.ndarray, level: float) -> bool:

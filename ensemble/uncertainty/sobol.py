@@ -4,43 +4,43 @@ Inputs must be independent. With outputs centred on their mean μ, and V the var
 
     S1 = mean(B (AB − A)) / V        ST = mean((AB − A)²) / 2V        S2_jk = mean(BA_j AB_k − A B) / V − S1_j − S1_k
 
-μ is known only at the end, so sums are taken about a guess c, and each numerator is kept as u − (μ − c) w. The
-intervals come from the delta method on the same sums. They are as wide as SALib's bootstrap, and like it they treat
-the points as independent, which overstates the error of a Sobol sequence.
+μ is known only at the end, so sums are taken about a guess c, and each numerator is kept as u − (μ − c) w.
+
+Without replicates, the intervals come from the delta method on a few more sums. They are as wide as SALib's bootstrap,
+and like it they treat the points as independent, which overstates the error of a Sobol sequence.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ensemble.arrays import Array, Namespace
 from ensemble.evaluation.evaluator import Evaluator
-from ensemble.evaluation.failures import count_failures
 from ensemble.solve.runner import Tally
-from ensemble.uncertainty.saltelli import SaltelliDesign
-from ensemble.uncertainty.statistics import Z95
-
-# An output whose standard deviation is below this share of its size varies by rounding error alone.
-CONSTANT = {"float64": 1e-12, "float32": 1e-6}
-
-# By name (S1, S1_conf, ST, ST_conf, S2, S2_conf): an array over quantities and groups, or pairs of groups j < k.
-Indices = dict[str, np.ndarray]
+from ensemble.uncertainty.refinement import run_points
+from ensemble.uncertainty.replicates import Indices, labelled
+from ensemble.uncertainty.saltelli import SaltelliDesign, runs_per_point
+from ensemble.uncertainty.statistics import CONSTANT, Z95
 
 
-def tally_design(y: Array, groups: int, xp: Namespace = np) -> Tally:
+def tally_design(y: Array, groups: int, for_intervals: bool, xp: Namespace = np) -> Tally:
     """The sums for centred outputs `y`, of shape (quantity, run of a point, base point)."""
     a, b, ab = y[:, :1], y[:, -1:], y[:, 1 : groups + 1]
     change = ab - a
     shared = xp.concatenate([xp.ones_like(a), (a + b) / 2, (a * a + b * b) / 2], axis=1)
 
     def sums(u: Array, w: "Array | None" = None) -> Array:
-        """For each index: u and w against 1 and the two moments, and then u², u w and w²."""
+        """For each index: u and w. For intervals: both against 1 and the two moments, and then u², u w and w²."""
         moments = shared.swapaxes(1, 2)
-        of_u, uu = u @ moments, xp.einsum("qgn,qgn->qg", u, u)[..., None]
-        if w is None:
-            return xp.concatenate([of_u, 0 * of_u, uu, 0 * uu, 0 * uu], axis=-1)
-        uw, ww = (xp.einsum("qgn,qgn->qg", x, w)[..., None] for x in (u, w))
-        return xp.concatenate([of_u, w @ moments, uu, uw, ww], axis=-1)
+        of_u = u @ moments if for_intervals else u.sum(axis=-1, keepdims=True)
+        of_w = 0 * of_u if w is None else w @ moments if for_intervals else w.sum(axis=-1, keepdims=True)
+        if not for_intervals:
+            return xp.concatenate([of_u, of_w], axis=-1)
+        uu = xp.einsum("qgn,qgn->qg", u, u)[..., None]
+        uw, ww = (0 * uu if w is None else xp.einsum("qgn,qgn->qg", x, w)[..., None] for x in (u, w))
+        return xp.concatenate([of_u, of_w, uu, uw, ww], axis=-1)
 
     tally = {
         "total": y.sum(axis=(1, 2)) / y.shape[1],
@@ -58,7 +58,10 @@ def tally_design(y: Array, groups: int, xp: Namespace = np) -> Tally:
 
 
 def indices_of(tally: Tally, centre: np.ndarray, precision: str) -> Indices:
-    """The indices so far, NaN for a quantity that is constant. `centre` is what was subtracted from each quantity."""
+    """The indices so far, with intervals if the tally has their sums. S2 is over the pairs of groups j < k.
+
+    They are NaN for a quantity that is constant. `centre` is what was subtracted from each quantity.
+    """
     count = tally["moments"][0, 0, 0]
     moments, shift = tally["moments"] / count, (tally["total"] / count)[:, None]
     mean = moments[:, 0, 1]
@@ -70,6 +73,9 @@ def indices_of(tally: Tally, centre: np.ndarray, precision: str) -> Indices:
     indices: Indices = {}
     for name in (name for name in ("S1", "ST", "S2") if name in tally):
         sums = tally[name] / count
+        if sums.shape[-1] == 2:
+            indices[name] = (sums[..., 0] - shift * sums[..., 1]) / variance
+            continue
         numerator = sums[..., :3] - shift[..., None] * sums[..., 3:6]
         squared = sums[..., 6] - 2 * shift * sums[..., 7] + shift**2 * sums[..., 8]
         indices[name] = index = numerator[..., 0] / variance
@@ -78,26 +84,22 @@ def indices_of(tally: Tally, centre: np.ndarray, precision: str) -> Indices:
     return indices
 
 
-def widest_interval(indices: Indices) -> float:
-    """The largest half-width of any interval."""
-    return max(float(np.nanmax(values, initial=0.0)) for name, values in indices.items() if name.endswith("_conf"))
-
-
 @dataclass(frozen=True, eq=False)
 class SobolChunks:
-    """The work of one chunk. A base point with a failed run is left out whole."""
+    """The work of one chunk. Several `designs` are replicates, which take turns."""
 
     evaluator: Evaluator
-    design: SaltelliDesign
+    designs: Sequence[SaltelliDesign]
     centre: np.ndarray
 
     def __call__(self, chunk: int) -> Tally:
-        xp, block = self.evaluator.backend.xp, self.design.block
-        with self.evaluator.backend.placed(chunk):
-            draws = self.design.draws(chunk, xp)
-            runs = self.evaluator(draws)
-            tally = count_failures(draws, runs.status)
-            y = (runs.columns(xp) - self.centre[:, None]).reshape(len(self.centre), -1, block)
-            if tally["failed"]:
-                y = y[..., ~runs.status.reshape(-1, block).any(axis=0)]
-            return tally | tally_design(y, len(self.design.factors.groups), xp)
+        runs = self.designs[0].block * runs_per_point(self.designs[0].factors, self.designs[0].second_order)
+        return self.evaluator.backend.resident(chunk, runs, partial(self._tally, chunk))
+
+    def _tally(self, chunk: int, xp: Namespace) -> Tally:
+        (number, replicate), is_alone = divmod(chunk, len(self.designs)), len(self.designs) == 1
+        design = self.designs[replicate]
+        tally, y, _ = run_points(self.evaluator, design.draws(number, xp), design.block)
+        centred = y - self.centre[:, None, None]
+        sums = tally_design(centred, len(design.factors.groups), is_alone, y.__array_namespace__())
+        return tally | (sums if is_alone else labelled(sums, replicate))

@@ -2,111 +2,105 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ensemble.evaluation.evaluator import Evaluator
-from ensemble.evaluation.failures import count_failures, should_stop
+from ensemble.evaluation.evaluator import OK, Evaluator
+from ensemble.evaluation.failures import count_failures
 from ensemble.solve.runner import Runner, Tally, merge
 from ensemble.uncertainty.factors import Factors
+from ensemble.uncertainty.refinement import Outcome, Refinement
+from ensemble.uncertainty.replicates import Indices, jackknife, pooled, replicate_seeds
 from ensemble.uncertainty.saltelli import SaltelliDesign, runs_per_point
-from ensemble.uncertainty.sobol import CONSTANT, Indices, SobolChunks, indices_of, widest_interval
+from ensemble.uncertainty.sobol import SobolChunks, indices_of
+from ensemble.uncertainty.statistics import varies
 
 SALIB_DEFAULT_UP_TO = 2**14
 SALIB_MAX_VALUES = 2**27  # in its design, its outputs or its bootstrap, all of which it holds at once
-FIRST_CHECK = 256  # fewer points than this give intervals too unsure to stop on
-
-
-@dataclass(frozen=True, eq=False)
-class SobolOutcome:
-    indices: Indices
-    points: int  # base points that were run
-    kept: int  # those without a failed run
-    failures: Tally
-    history: np.ndarray  # rows of (base points, widest interval, then ST of each output and group)
 
 
 @dataclass(frozen=True, eq=False)
 class SobolStudy:
-    """With a `tolerance`, the base points double until no interval's half-width is larger, or `n` is reached."""
-
     evaluator: Evaluator
     factors: Factors
-    n: int
-    seed: int
     second_order: bool
-    tolerance: float | None
-    on_failure: str
+    seed: int
+    refinement: Refinement
 
-    def streaming(self, runner: Runner) -> SobolOutcome:
-        points = max(1, self.evaluator.chunk_draws // runs_per_point(self.factors, self.second_order))
-        block = min(self.n, 1 << (points.bit_length() - 1), FIRST_CHECK if self.tolerance else self.n)
-        design = SaltelliDesign.of(self.factors, self.second_order, self.n, block, self.seed)
+    @property
+    def seeds(self) -> list[int]:
+        """One for each scrambling of the sequence."""
+        return [self.seed] if self.refinement.replicates == 1 else replicate_seeds(self.seed)
+
+    @property
+    def runs_each(self) -> int:
+        return runs_per_point(self.factors, self.second_order)
+
+    def streaming(self, runner: Runner) -> Outcome:
+        refinement, seeds = self.refinement, self.seeds
+        block, each = refinement.block(self.evaluator.chunk_draws, self.runs_each), refinement.n // len(seeds)
+        designs = [SaltelliDesign.of(self.factors, self.second_order, each, block, seed) for seed in seeds]
         pilot = self.evaluator.on_host(self.factors.pilot())
-        centre = np.median(pilot.columns()[:, pilot.status == 0], axis=1)
+        centre = np.nan_to_num(np.median(pilot.columns()[:, pilot.status == OK], axis=1))
+        of_sums = partial(indices_of, centre=centre, precision=self.evaluator.backend.precision)
+        estimate = of_sums if len(seeds) == 1 else partial(pooled, estimate=of_sums)
+        indices, tally = refinement.stream(runner, SobolChunks(self.evaluator, designs, centre), block, estimate)
+        kept = sum(sums[0, 0, 0] for name, sums in tally.items() if name.startswith("moments"))
+        return Outcome(indices, int(tally["runs"]) // self.runs_each, int(kept), tally)
 
-        def indices(tally: Tally) -> Indices:
-            with np.errstate(all="ignore"):  # no point may be left when failures are dropped
-                return indices_of(tally, centre, self.evaluator.backend.precision)
-
-        def until(done: int, tally: Tally) -> bool:
-            if done.bit_count() > 1:
-                return should_stop(tally, self.on_failure)
-            row = self._history(done * block, indices(tally))
-            tally["first_history"] = np.vstack([*tally.get("first_history", ()), row])
-            return should_stop(tally, self.on_failure) or self._is_narrow(row)
-
-        tally = runner.fold(SobolChunks(self.evaluator, design, centre), self.n // block, until)
-        points = int(tally["runs"]) // runs_per_point(self.factors, self.second_order)
-        return SobolOutcome(indices(tally), points, int(tally["moments"][0, 0, 0]), tally, tally["first_history"])
-
-    def with_salib(self, runner: Runner) -> SobolOutcome:
-        from SALib.sample import sobol
-
-        names, rows = self.factors.names, runs_per_point(self.factors, self.second_order)
-        unit = sobol.sample(self.factors.salib_problem, self.n, calc_second_order=self.second_order, seed=self.seed)
-        if len(self.factors.groups) == 1 < len(names):  # SALib samples one group as none; its AB is B and its BA is A
-            unit = unit.reshape(self.n, -1, len(names))[:, [0, -1, 0, -1] if self.second_order else [0, -1, -1]]
-            unit = unit.reshape(-1, len(names))
-        done, points = 0, min(self.n, FIRST_CHECK) if self.tolerance else self.n
-        failures: Tally = {}
-        parts, history = [], []
+    def with_salib(self, runner: Runner) -> Outcome:
+        refinement, unit = self.refinement, np.stack([self._sample(seed) for seed in self.seeds], axis=1)
+        done, points, history = 0, refinement.first_points, []
+        tally: Tally = {}
+        y, replicates = np.empty((self.evaluator.width, 0, self.runs_each)), np.empty(0, int)
         while True:
-            draws = self.factors.transform(unit[done * rows : points * rows].T)
+            draws = self.factors.transform(unit[done:points].reshape(-1, len(self.factors.names)).T)
             runs = self.evaluator.in_chunks(draws, runner)
-            failures = merge(failures, count_failures(draws, runs.status))
-            parts.append(runs.columns()[:, ~runs.status.reshape(-1, rows).any(axis=1).repeat(rows)])
-            indices = self._analyse(y := np.concatenate(parts, axis=1))
-            history.append(self._history(points, indices))
-            if points == self.n or self._is_narrow(history[-1]) or (failures["failed"] and self.on_failure != "drop"):
-                return SobolOutcome(indices, points, y.shape[1] // rows, failures, np.array(history))
+            kept = np.flatnonzero(~runs.status.reshape(-1, self.runs_each).any(axis=1))
+            y = np.concatenate([y, runs.columns().reshape(len(y), -1, self.runs_each)[:, kept]], axis=1)
+            replicates = np.r_[replicates, kept % refinement.replicates]
+            tally = merge(tally, count_failures(draws, runs.status)) | {"undefined": np.isnan(y).sum(axis=(1, 2))}
+            indices, total = self._estimate(y, replicates), points * refinement.replicates
+            history.append(refinement.history_row(total, indices))
+            has_failed = tally["failed"] and refinement.on_failure != "drop"
+            if total == refinement.n or refinement.is_narrow(history[-1]) or has_failed:
+                return Outcome(indices, total, y.shape[1], tally | {"first_history": np.array(history)})
             done, points = points, 2 * points
 
-    def _analyse(self, y: np.ndarray) -> Indices:
+    def _sample(self, seed: int) -> np.ndarray:
+        """One scrambling's design, over (base point, run of a point, factor)."""
+        from SALib.sample import sobol
+
+        count, size = self.refinement.n // self.refinement.replicates, len(self.factors.names)
+        unit = sobol.sample(self.factors.salib_problem, count, calc_second_order=self.second_order, seed=seed)
+        unit = unit.reshape(count, -1, size)
+        if len(self.factors.groups) == 1 < size:  # SALib samples one group as none; its AB is B and its BA is A
+            return unit[:, [0, -1, 0, -1] if self.second_order else [0, -1, -1]]
+        return unit
+
+    def _estimate(self, y: np.ndarray, replicates: np.ndarray) -> Indices:
+        if self.refinement.replicates == 1:
+            return self._analyse(y, resamples=100)
+        without_each = [self._analyse(y[:, replicates != left_out]) for left_out in range(self.refinement.replicates)]
+        return jackknife(self._analyse(y), without_each)
+
+    def _analyse(self, y: np.ndarray, resamples: int = 2) -> Indices:
+        """From results over (quantity, base point, run of a point). SALib always bootstraps, at least twice."""
         from SALib.analyze import sobol
 
-        size, rows = len(self.factors.groups), runs_per_point(self.factors, self.second_order)
+        size, problem = len(self.factors.groups), self.factors.salib_problem
         pairs = np.triu_indices(size, 1)
         shapes = {"S1": size, "ST": size} | ({"S2": len(pairs[0])} if self.second_order and size > 1 else {})
         indices = {
             name + end: np.full((len(y), shape), np.nan) for name, shape in shapes.items() for end in ("", "_conf")
         }
         for quantity, values in enumerate(y):
-            ends = np.r_[values[::rows], values[rows - 1 :: rows]]
-            if not len(ends) or ends.std() <= CONSTANT[self.evaluator.backend.precision] * abs(ends.mean()):
+            if np.isnan(values).any() or not varies(values[:, [0, -1]], self.evaluator.backend.precision):
                 continue
             with warnings.catch_warnings(action="ignore"):
                 # SALib's analyser takes a seed of 0 for no seed at all.
-                found = sobol.analyze(
-                    self.factors.salib_problem, values, calc_second_order=self.second_order, seed=self.seed + 1
-                )
+                found = sobol.analyze(problem, values.ravel(), self.second_order, resamples, seed=self.seed + 1)
             for name, array in indices.items():
                 array[quantity] = found[name][pairs] if name.startswith("S2") else found[name]
         return indices
-
-    def _history(self, points: int, indices: Indices) -> np.ndarray:
-        return np.r_[points, widest_interval(indices), indices["ST"][: len(self.evaluator.plan.formulas)].ravel()]
-
-    def _is_narrow(self, row: np.ndarray) -> bool:
-        # A width of 0 means that nothing has varied yet, which more points may change.
-        return self.tolerance is not None and row[0] >= FIRST_CHECK and 0 < row[1] <= self.tolerance

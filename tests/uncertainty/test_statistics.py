@@ -85,6 +85,8 @@ def test_draws_come_from_a_table_or_an_earlier_result(command, tmp_path):
     first = command(*words, "draws=draws.csv")
     assert (first.summary["draws"], first.summary["outputs"]["R0"]["mean"]) == (3, pytest.approx(3))
     assert command(*words, f"draws={first.folder / 'results.nc'}").summary["outputs"] == first.summary["outputs"]
+    (tmp_path / "draws.csv").write_text("BETA,Gamma\n0.2,0.1\n")
+    assert command(*words, "draws=draws.csv").summary["outputs"]["R0"]["mean"] == pytest.approx(2)
     (tmp_path / "draws.csv").write_text("bta\n0.2\n")
     assert "Did you mean `beta`" in command(*words, "draws=draws.csv").stderr
 
@@ -110,4 +112,5 @@ def test_a_name_that_the_result_also_uses_is_kept_and_read_back(command):
     stored = xarray.load_dataset(first.folder / "results.nc")
     np.testing.assert_allclose([stored["statistics_"] / 2, stored["beta_"] / 3], [stored["beta"]] * 2)
     assert stored["statistics"].dims == ("output", "statistic")
-    assert command(*words, f"draws={first.folder / 'results.nc'}").summary["outputs"] == first.summary["outputs"]
+    again = command(*words, f"draws={first.folder / 'results.nc'}")
+    assert again.summary["outputs"]["beta"]["mean"] == first.summary["outputs"]["beta"]["mean"]

@@ -1,4 +1,4 @@
-"""Figures of an ensemble: histograms and fan charts."""
+"""Figures of an ensemble: histograms, fan charts and scenarios."""
 
 from __future__ import annotations
 
@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ensemble.report.plots.style import BLUE, GREY, RED, SKY, label, panels
+from ensemble.report.plots.style import BLUE, GREY, MOST_PANELS, RED, SKY, bar_height, label, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 FAN_LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 _BANDS = ("#DEEEF8", "#AFD5EC", "#6DB1DA")  # from the outermost
+_MOST_SCENARIOS = 30
 
 
 def histograms(
@@ -31,6 +33,8 @@ def histograms(
         for value in (value for output, value in thresholds if output == name):
             legend["threshold"] = axes.axvline(value, color=RED, linestyle="--")
         axes.set(title=label(name), ylabel="share of draws")
+        if undefined := statistics[name]["undefined"]:
+            axes.set_xlabel(f"undefined in {undefined:,} runs, which are left out")
         axes.locator_params(axis="x", nbins=5)
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=3)
 
@@ -45,3 +49,39 @@ def fans(figure: Figure, series: Sequence[str], times: np.ndarray, quantiles: np
         axes.plot(times, bands[len(bands) // 2], "-", color=BLUE, label="median")
         axes.set(title=label(title), xlabel="time", xlim=(times[0], times[-1]))
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+
+def scenarios(
+    figure: Figure,
+    outputs: Sequence[str],
+    names: Sequence[str],
+    values: np.ndarray,
+    differences: np.ndarray,
+    better: np.ndarray,
+) -> None:
+    """The quantiles are over (scenario, output, FAN_LEVELS), and `values` has the study itself first."""
+    rows, shown = min(len(outputs), MOST_PANELS // 2), min(len(names), _MOST_SCENARIOS)
+    figure.set_size_inches(10, (bar_height(shown + 1) - 0.3) * rows + 0.5)
+    grid = figure.subplots(rows, 2, squeeze=False, sharey=True)
+    for row, ((left, right), output) in enumerate(zip(grid, outputs, strict=False)):
+        _ranges(left, np.arange(shown + 1), values[: shown + 1, row])
+        _ranges(right, np.arange(shown) + 1, differences[:shown, row])
+        right.axvline(0, color=GREY, linewidth=0.8, linestyle="-")
+        for place, share in enumerate(better[:shown, row], 1):
+            text = f"better in {share:.1%}" if np.isfinite(share) else "undefined"
+            right.text(1.02, place, text, va="center", transform=right.get_yaxis_transform())
+        left.set_title(label(output))
+        right.set_title("scenario less study", fontweight="normal")
+    grid[0, 0].set_yticks(range(shown + 1), ["(the study)", *(label(name, 24) for name in names[:shown])])
+    grid[0, 0].set_ylim(shown + 0.6, -0.6)
+    if rows < len(outputs) or shown < len(names):
+        figure.suptitle("The first outputs and scenarios; the tables have them all", fontsize=10)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+
+
+def _ranges(axes: Axes, places: np.ndarray, quantiles: np.ndarray) -> None:
+    at = dict(zip(FAN_LEVELS, quantiles.T, strict=True))
+    axes.hlines(places, at[0.05], at[0.95], BLUE, "-", linewidth=1.2, label="central 90%")
+    axes.hlines(places, at[0.25], at[0.75], SKY, "-", linewidth=8, label="central 50%")
+    axes.plot(at[0.5], places, "o", color=BLUE, markersize=5, label="median")
+    axes.locator_params(axis="x", nbins=5)

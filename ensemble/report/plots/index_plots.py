@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ensemble.report.plots.style import BLUE, COLOURS, GREY, ORANGE, RED, bar_height, label, panels
+from ensemble.report.plots.style import BLUE, COLOURS, GREY, RED, bar_height, label, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 MOST_BARS = 40
 MOST_LABELLED = 4  # rows of a heat map whose cells have room for their values
+_SOBOL = {"S1": "first order (alone)", "ST": "total (with interactions)"}
+_SHARE = "share of the variance"
 
 
 def largest(sizes: np.ndarray, most: int = MOST_BARS) -> np.ndarray:
@@ -30,29 +32,40 @@ def name_rows(axes: Axes, names: Sequence[str], order: np.ndarray) -> None:
         axes.set_ylabel(f"the largest {len(order)} of {len(names)}")
 
 
-def sobol_panel(axes: Axes, names: Sequence[str], indices: Mapping[str, np.ndarray], order: np.ndarray) -> None:
-    for kind, text, colour, offset in (
-        ("S1", "first order (alone)", BLUE, -0.2),
-        ("ST", "total (with interactions)", ORANGE, 0.2),
-    ):
-        values, errors = indices[kind][order], indices[f"{kind}_conf"][order]
+def bars_panel(
+    axes: Axes, names: Sequence[str], indices: Mapping[str, np.ndarray], order: np.ndarray, legend: Mapping[str, str]
+) -> None:
+    """A bar for each kind of index in `legend`, with its interval if `indices` has one."""
+    height = 0.8 / len(legend)
+    for place, (kind, text) in enumerate(legend.items()):
+        errors = indices[f"{kind}_conf"][order].clip(max=2) if f"{kind}_conf" in indices else None
+        middles = np.arange(len(order)) + (place + 0.5) * height - 0.4
         axes.barh(
-            np.arange(len(order)) + offset, values, 0.4, xerr=errors, color=colour, label=text, error_kw={"lw": 0.9}
+            middles, indices[kind][order], height, xerr=errors, color=COLOURS[place], label=text, error_kw={"lw": 0.9}
         )
     name_rows(axes, names, order)
-    axes.set_xlabel("share of the variance")
-    if np.isnan(indices["ST"]).all():
+    if np.isnan(indices[kind]).all():
         axes.set_xlim(0, 1)
-        axes.text(0.5, 0.5, "constant: no indices", ha="center", transform=axes.transAxes)
+        axes.text(0.5, 0.5, "no indices", ha="center", transform=axes.transAxes)
 
 
-def sobol_bars(figure: Figure, outputs: Sequence[str], names: Sequence[str], indices: Mapping[str, np.ndarray]) -> None:
+def bars(
+    figure: Figure,
+    outputs: Sequence[str],
+    names: Sequence[str],
+    indices: Mapping[str, np.ndarray],
+    legend: Mapping[str, str] = _SOBOL,
+    meaning: str = _SHARE,
+) -> None:
+    """`indices` are over (output, name). The names are in the order of the second kind, if there is one."""
     grid = panels(figure, len(outputs), bar_height(min(len(names), MOST_BARS)))
     for row, (axes, output) in enumerate(zip(grid, outputs, strict=False)):
         own = {kind: values[row] for kind, values in indices.items()}
-        sobol_panel(axes, names, own, largest(own["ST"]))
-        axes.set_title(label(output))
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+        bars_panel(axes, names, own, largest(own[list(legend)[:2][-1]]), legend)
+        axes.set(title=label(output), xlabel=meaning)
+    if len(legend) > 1:
+        columns = len(legend) if len(grid) > 2 else 2
+        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
 
 
 def tornado_panel(axes: Axes, names: Sequence[str], values: np.ndarray, order: np.ndarray) -> None:
@@ -78,9 +91,9 @@ def local_and_global(
     left, right = panels(figure, 2, bar_height(min(len(names), MOST_BARS)))
     order = largest(indices["ST"])
     tornado_panel(left, names, local, order)
-    sobol_panel(right, names, indices, order)
+    bars_panel(right, names, indices, order, _SOBOL)
     left.set(title="R0: local elasticities", xlabel="% change in R0 for a 1% rise")
-    right.set_title("R0: global Sobol indices")
+    right.set(title="R0: global Sobol indices", xlabel=_SHARE)
     figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
@@ -127,7 +140,7 @@ def over_time(
 
 
 def convergence(
-    figure: Figure, outputs: Sequence[str], names: Sequence[str], history: np.ndarray, tolerance: float
+    figure: Figure, outputs: Sequence[str], names: Sequence[str], history: np.ndarray, tolerance: float, meaning: str
 ) -> None:
     first, *others = panels(figure, 1 + len(outputs))
     points, totals = history[:, 0], history[:, 2:].reshape(len(history), len(outputs), len(names))
@@ -138,7 +151,7 @@ def convergence(
     leaders = largest(np.nan_to_num(totals[-1]).sum(axis=0), len(COLOURS))
     for axes, output, rows in zip(others, outputs, totals.transpose(1, 2, 0), strict=False):
         leading_lines(axes, points, rows, names, leaders)
-        axes.set(title=label(output), ylabel="total index")
+        axes.set(title=label(output), ylabel=meaning)
         for line in axes.lines:
             line.set_marker(".")
     for axes in (first, *others):

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ensemble.report.plots.index_plots import MOST_BARS, largest, name_rows, tornado_panel
-from ensemble.report.plots.style import BLUE, GREY, MOST_PANELS, ORANGE, bar_height, label, panels
+from ensemble.report.plots.style import BLUE, GREY, MOST_PANELS, ORANGE, RED, bar_height, label, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SCATTERS_EACH, _MOST_DOTS = 4, 1500
+_SCATTERS_EACH, _TREND_POINTS = 4, 12
 
 
 def morris_bars(
@@ -48,22 +48,30 @@ def signed_bars(
 
 
 def scatters(
-    figure: Figure, outputs: Mapping[str, np.ndarray], draws: Mapping[str, np.ndarray], priorities: np.ndarray
+    figure: Figure,
+    dots: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    names: Sequence[str],
+    priorities: Mapping[str, np.ndarray],
+    are_residuals: bool = False,
 ) -> None:
-    """Each output against the inputs with the highest `priorities`, which are over (output, input).
+    """Each output's `dots`, x and y over (input, draw), for the inputs with the highest `priorities`.
 
     If there are too many outputs, those with the highest priorities are shown.
     """
-    names, columns = list(draws), min(len(draws), _SCATTERS_EACH)
-    rows = min(len(outputs), MOST_PANELS // _SCATTERS_EACH)
+    outputs, columns = list(dots), min(len(names), _SCATTERS_EACH)
+    rows, ending = min(len(outputs), MOST_PANELS // _SCATTERS_EACH), "\nrank residual" * are_residuals
     figure.set_size_inches(max(6.0, 2.8 * columns), 2.5 * rows + 0.3)
-    grid = figure.subplots(rows, columns, squeeze=False, sharey="row")
-    for line, row in zip(grid, np.sort(largest(priorities.max(axis=1), rows)), strict=True):
-        (output, y), priority = list(outputs.items())[row], priorities[row]
-        line[0].set_ylabel(label(output))
-        for axes, index in zip(line, largest(priority, columns), strict=True):
-            axes.scatter(draws[names[index]][:_MOST_DOTS], y[:_MOST_DOTS], 5, BLUE, alpha=0.4, linewidths=0)
-            axes.set_xlabel(label(names[index]))
+    grid = figure.subplots(rows, columns, squeeze=False, sharey=False if are_residuals else "row")
+    shown = np.sort(largest(np.array([priorities[output].max() for output in outputs]), rows))
+    for line, output in zip(grid, (outputs[row] for row in shown), strict=True):
+        line[0].set_ylabel(label(output) + ending)
+        for axes, index in zip(line, largest(priorities[output], columns), strict=True):
+            x, y = (values[index] for values in dots[output])
+            axes.scatter(x, y, 5, BLUE, alpha=0.4, linewidths=0)
+            if are_residuals:
+                slices = np.array_split(np.argsort(x), min(_TREND_POINTS, len(x) // 3))
+                axes.plot([x[part].mean() for part in slices], [y[part].mean() for part in slices], "-", color=RED)
+            axes.set_xlabel(label(names[index]) + ending)
             axes.locator_params(axis="x", nbins=4)
 
 

@@ -3,16 +3,14 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from ensemble.arrays import Raw
-from ensemble.errors import InputError, listed, unknown
+from ensemble.errors import InputError, listed
 from ensemble.evaluation.evaluator import Evaluator
 from ensemble.files import fields
-from ensemble.files.tables.table import read_columns
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.tree import evaluate, names
 from ensemble.model.scenario import Scenario
@@ -21,98 +19,95 @@ from ensemble.report.plots.ensemble_plots import FAN_LEVELS
 from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.study.job import Job
-from ensemble.uncertainty.sampling import GivenDraws, RandomDraws, Source
-from ensemble.uncertainty.statistics import Statistics, run_ensemble, wilson_interval
+from ensemble.study.tasks import ensemble_scenarios
+from ensemble.study.tasks.ensemble_statistics import KINDS, Numbers, numbers_of, shown_kinds, undefined_warnings
+from ensemble.study.tasks.given_draws import read_draws
+from ensemble.uncertainty.ensemble import Described, Ensemble
+from ensemble.uncertainty.replicates import REPLICATES
+from ensemble.uncertainty.sampling import DESIGNS, Source
+from ensemble.uncertainty.sequence import BITS
+from ensemble.uncertainty.statistics import Statistics, wilson_interval
 
-_LEVELS = [FAN_LEVELS.index(level) for level in (0.05, 0.5, 0.95)]
+_HOW_DRAWN = {
+    "random": "at random",
+    "sobol": f"from {REPLICATES} independent scramblings of the Sobol sequence",
+    "latin": f"from {REPLICATES} independent Latin hypercubes",
+}
 
 
 @dataclass(frozen=True)
 class Options:
-    source: Source
+    sampling: str
     series: Mapping[str, Raw]
-    thresholds: list[tuple[str, float]]
+    thresholds: Raw  # they are checked once the drawn values are known
+    scenarios: Raw  # and these one by one, since the study stands without them
+    higher_is_better: list[str]
 
     @classmethod
     def read(cls, job: Job) -> "Options":
-        study, keys, source = job.study, job.study.settings["ensemble"], _source(job, job.study.settings["draws"])
-        thresholds = _thresholds(keys["thresholds"], list(study.outputs), study.scenario, source.names)
-        return cls(source, job.over_time(keys["over_time"], "ensemble.over_time"), thresholds)
+        study, keys, key = job.study, job.study.settings["ensemble"], "ensemble.higher_is_better"
+        return cls(
+            fields.choice(keys["sampling"], "ensemble.sampling", DESIGNS),
+            job.over_time(keys["over_time"], "ensemble.over_time"),
+            keys["thresholds"],
+            study.settings["scenarios"],
+            [
+                fields.choice(name, key, study.outputs, "output")
+                for name in fields.sequence(keys["higher_is_better"], key)
+            ],
+        )
 
 
 class Summary(TypedDict):
     quantile_rank_error: float
-    outputs: dict[str, dict[str, float]]
+    outputs: dict[str, Numbers]
     thresholds: NotRequired[list[dict[str, object]]]
+    scenarios: NotRequired[dict[str, ensemble_scenarios.Comparison]]
 
 
 def run(job: Job) -> Summary:
     study, result, options, outputs = job.study, job.result, Options.read(job), list(job.study.outputs)
-    evaluator = job.evaluator(options.source.pilot(), options.series, "ensemble.over_time")
-    indexed = tuple((outputs.index(name), value) for name, value in options.thresholds)
-    found = run_ensemble(evaluator, options.source, indexed, FAN_LEVELS, job.runner, study.on_failure)
-    statistics, summary = found.statistics, Summary(quantile_rank_error=found.rank_error, outputs={})
-    job.count_runs(evaluator, options.source.names, statistics.tally)
+    source = _source(job, options.sampling)
+    thresholds = _thresholds(options.thresholds, outputs, study.scenario, source.names)
+    evaluator = job.evaluator(pilot := source.pilot(), options.series, "ensemble.over_time")
+    alternatives = ensemble_scenarios.prepare(job, options.scenarios, pilot)
 
-    exactly = f", each within {found.rank_error:.2%} of the runs of its exact rank" if found.rank_error else ""
-    result.methods.append(f"Statistics and quantiles are those of {statistics.count:,} runs{exactly}.")
+    indexed = tuple((outputs.index(name), value) for name, value in thresholds)
+    ensemble = Ensemble(evaluator, source, indexed, list(alternatives.values()))
+    found = ensemble.run(FAN_LEVELS, job.runner, study.on_failure)
+    job.count_runs(evaluator, source.names, found.study.statistics.tally)
+
+    bound = max(described.rank_error for described in (found.study, *found.alternatives))
+    exactly = f", each within {bound:.2%} of the runs of its exact rank" if bound else ""
+    result.methods.append(f"Statistics and quantiles are those of {found.study.statistics.count:,} runs{exactly}.")
     result.keep(("draw",), found.draws)
     result.keep(("draw",), dict(zip(outputs, found.outputs, strict=True)))
     result.coords["drawn"] = list(found.draws)
+    summary = Summary(quantile_rank_error=bound, outputs={})
     if outputs:
-        summary["outputs"] = _report_outputs(job, statistics, found.quantiles, options.thresholds)
-    if options.thresholds:
-        summary["thresholds"] = _report_chances(job, statistics, options.thresholds)
+        summary["outputs"] = _report_outputs(job, found.study, source, thresholds)
+    if thresholds:
+        summary["thresholds"] = _report_chances(job, found.study.statistics, thresholds)
     if options.series:
-        _report_fans(job, evaluator, statistics.mean[len(outputs) :], found.quantiles[len(outputs) :])
+        _report_fans(job, evaluator, found.study)
+    if compared := ensemble_scenarios.report(job, alternatives, found, source, options.higher_is_better):
+        summary["scenarios"] = compared
     return summary
 
 
-def _source(job: Job, spec: Raw) -> Source:
+def _source(job: Job, sampling: str) -> Source:
     study = job.study
-    if spec is None:
-        factors = job.factors()
-        job.result.methods.append(f"They were drawn at random, with seed {study.seed}.")
-        return RandomDraws(factors, study.n, study.seed)
-    known = study.scenario.nominal
-    is_netcdf = isinstance(spec, str) and spec.lower().endswith(".nc")
-    columns = _stored_draws(Path(spec), known) if is_netcdf else read_columns(spec, "draws")
-    for name, column in columns.items():
-        if name not in known:
-            raise unknown("draws", "parameter or state", name, known)
-        if not np.isfinite(column).all():
-            raise InputError(
-                f"draws: {name} is empty or not finite in draw {np.isfinite(column).argmin() + 1}. Remove that row."
-            )
-    if not columns or not (source := GivenDraws(columns)).count:
-        raise InputError("draws: the file has no draws of this model's parameters. Name a fit's results.nc, or a CSV.")
-    if ignored := [name for name in columns if name in study.settings["params"] or name in study.settings["initial"]]:
-        job.result.warn(f"The study's value of {listed(ignored)} has no effect, since `draws` gives its own.")
-    own = [name for name, spec in study.settings["uncertain"].items() if spec != study.model.uncertain.get(name)]
-    if fixed := [name for name in own if name not in columns]:
-        job.result.warn(f"`draws` takes the place of `uncertain`, so {listed(fixed)} does not vary.")
-    job.result.methods.append(f"The values of {listed(columns)} were the {source.count:,} rows of a given sample.")
-    return source
-
-
-def _stored_draws(path: Path, known: Mapping[str, float]) -> dict[str, np.ndarray]:
-    """A result's arrays that its `drawn` lists, or else those that are named as values of this model."""
-    import xarray
-
-    try:
-        stored = xarray.load_dataset(path, engine="h5netcdf")
-    except (OSError, ValueError):
-        raise InputError(f"draws: {path} is missing, or is no results.nc. Name a fit's results.nc, or a CSV.") from None
-    if lacking := [name for name in stored.get("drawn", np.zeros(0)).data.tolist() if name not in known]:
+    if given := read_draws(job):
+        if sampling != "random":
+            job.result.warn("ensemble.sampling has no effect, since `draws` gives the sample.")
+        return given
+    if sampling != "random" and not REPLICATES <= study.n <= REPLICATES << BITS:
         raise InputError(
-            f"draws: {path} varies {listed(lacking)}, which this study lacks. Use the same model and `define`."
+            f"n: ensemble.sampling={sampling} takes from {REPLICATES} to {REPLICATES << BITS:,} draws, not {study.n:,}."
         )
-    columns: dict[str, np.ndarray] = {}
-    for key, array in stored.data_vars.items():  # a drawn value comes before an output of the same name
-        if "draw" in array.dims:
-            columns.setdefault(array.attrs.get("long_name", key), array.to_numpy().astype(float).ravel())
-    wanted = stored["drawn"].data.tolist() if "drawn" in stored else known
-    return {name: columns[name] for name in wanted if name in columns}
+    factors = job.factors()
+    job.result.methods.append(f"They were drawn {_HOW_DRAWN[sampling]}, with seed {study.seed}.")
+    return DESIGNS[sampling](factors, study.n, study.seed)
 
 
 def _thresholds(spec: Raw, outputs: list[str], scenario: Scenario, drawn: Collection[str]) -> list[tuple[str, float]]:
@@ -128,49 +123,60 @@ def _thresholds(spec: Raw, outputs: list[str], scenario: Scenario, drawn: Collec
 
 
 def _report_outputs(
-    job: Job, statistics: Statistics, quantiles: np.ndarray, thresholds: list[tuple[str, float]]
-) -> dict[str, dict[str, float]]:
-    result, outputs, kinds = job.result, list(job.study.outputs), ("mean", "sd", "q05", "q50", "q95", "min", "max")
-    tally = statistics.tally
-    numbers = np.c_[statistics.mean, statistics.sd, quantiles[:, _LEVELS], tally["min_value"], tally["max_value"]][
-        : len(outputs)
-    ]
-    summary = {name: dict(zip(kinds, row, strict=True)) for name, row in zip(outputs, numbers, strict=True)}
+    job: Job, described: Described, source: Source, thresholds: list[tuple[str, float]]
+) -> dict[str, Numbers]:
+    result, outputs, statistics = job.result, list(job.study.outputs), described.statistics
+    summary = numbers_of(described, outputs, source)
     bins = {name: statistics.histogram(row) for row, name in enumerate(outputs)}
-    result.coords |= {"output": outputs, "statistic": list(kinds)}
+    result.coords |= {"output": outputs, "statistic": list(KINDS)}
     result.arrays |= {
-        "statistics": (("output", "statistic"), numbers),
+        "statistics": (("output", "statistic"), [[row[kind] for kind in KINDS] for row in summary.values()]),
         "histogram_edges": (("output", "edge"), [edges for edges, _ in bins.values()]),
         "histogram": (("output", "bin"), [shares for _, shares in bins.values()]),
     }
-    rows = [(name, *row.values()) for name, row in summary.items()]
+    kinds = shown_kinds(summary.values())
+    rows = [(name, *(row[kind] for kind in kinds)) for name, row in summary.items()]
     result.tables["outputs"] = Table(f"Outputs over {statistics.count:,} runs", ["output", *kinds], rows)
     draw = partial(ensemble_plots.histograms, bins=bins, statistics=summary, thresholds=thresholds)
     result.charts["histograms"] = Chart("The distribution of each output, without its outermost thousandths.", draw)
+    result.warn(*undefined_warnings(summary, statistics.count))
     for name, row in summary.items():
         mean, low, median, high = (readable(row[key]) for key in ("mean", "q05", "q50", "q95"))
-        result.findings.append(
-            f"{name} has the median {median} and the mean {mean}; 90% of the runs lie between {low} and {high}."
-        )
+        if row["undefined"] < statistics.count:
+            where = f"In the {1 - row['undefined'] / statistics.count:.1%} of runs that define it, " * (
+                row["undefined"] > 0
+            )
+            result.findings.append(
+                f"{where}{name} has the median {median} and the mean {mean}; 90% of the runs lie between {low} and "
+                f"{high}."
+            )
     return summary
 
 
 def _report_chances(job: Job, statistics: Statistics, thresholds: list[tuple[str, float]]) -> list[dict[str, object]]:
     result, chances = job.result, []
+    defined = dict(zip(job.study.outputs, statistics.defined.tolist(), strict=False))
     for (name, value), passed in zip(thresholds, statistics.tally["passed"].tolist(), strict=True):
-        share, (least, most) = passed / statistics.count, wilson_interval(passed, statistics.count)
-        chances.append({"output": name, "above": value, "probability": share, "low": least, "high": most})
-        result.findings.append(
-            f"{name} passes {readable(value)} with probability {share:.4g} (95% interval {least:.4g} to {most:.4g})."
+        share, least, most = (
+            (passed / count, *wilson_interval(passed, count)) if (count := defined[name]) else [np.nan] * 3
         )
+        chances.append({"output": name, "above": value, "probability": share, "low": least, "high": most})
+        if count:
+            where = "Where it is defined, " * (count < statistics.count)
+            result.findings.append(
+                f"{where}{name} passes {readable(value)} with probability {share:.4g} (95% interval {least:.4g} to "
+                f"{most:.4g})."
+            )
     title = "The probability of passing each threshold, with its 95% interval"
     result.tables["thresholds"] = Table(title, list(chances[0]), [list(chance.values()) for chance in chances])
     return chances
 
 
-def _report_fans(job: Job, evaluator: Evaluator, means: np.ndarray, quantiles: np.ndarray) -> None:
+def _report_fans(job: Job, evaluator: Evaluator, described: Described) -> None:
     result, series, times = job.result, list(evaluator.plan.series), evaluator.grid.save_times
-    means, bands = means.reshape(len(times), -1), quantiles.reshape(len(times), len(series), -1)
+    first = len(job.study.outputs)
+    means = described.statistics.mean[first:].reshape(len(times), -1)
+    bands = described.quantiles[first:].reshape(len(times), len(series), -1)
     result.coords |= {"time": times, "series": series, "quantile": list(FAN_LEVELS)}
     result.arrays |= {"fan": (("time", "series", "quantile"), bands), "fan_mean": (("time", "series"), means)}
     rows = [(times[i], series[j], means[i, j], *bands[i, j]) for i, j in np.ndindex(means.shape)]

@@ -13,11 +13,12 @@ from ensemble.files import fields
 from ensemble.report.plots import screening_plots
 from ensemble.report.plots.index_plots import largest
 from ensemble.report.result import Chart, Table
+from ensemble.solve.runner import Tally
 from ensemble.study.job import Job, refuse_if_too_large
 from ensemble.study.study import Study
-from ensemble.study.tasks.indices import ByOutput, tabulate
+from ensemble.study.tasks.indices import ByOutput, tabulate, with_indices
 from ensemble.uncertainty.morris import KINDS, MorrisDesign
-from ensemble.uncertainty.sobol import CONSTANT
+from ensemble.uncertainty.statistics import varies
 
 MAX_LEVELS = 1000
 _TOO_WIDE = 0.25  # an interval, as a share of the largest mu_star
@@ -51,13 +52,14 @@ def run(job: Job) -> Summary:
 
     design = MorrisDesign.of(factors, study.n, levels, study.seed)
     runs = evaluator.in_chunks(draws := design.draws(), job.runner)
-    job.count_runs(evaluator, factors.names, count_failures(draws, runs.status))
+    job.count_runs(evaluator, factors.names, tally := count_failures(draws, runs.status))
     kept = np.asarray(~runs.status.reshape(study.n, -1).any(axis=1))
     if kept.sum() < 2:
         raise RunError("Nearly every path has a failed run, so there are no effects. Narrow the ranges in `uncertain`.")
+    tally["undefined"] = np.isnan(runs.outputs[:, kept.repeat(len(groups) + 1)]).sum(axis=1)
     effects = {kind: np.full((len(outputs), len(groups)), np.nan) for kind in KINDS}
     for row, y in enumerate(runs.outputs.reshape(len(outputs), study.n, -1)):
-        if y[kept].std() > CONSTANT[job.backend.precision] * abs(y[kept].mean()):
+        if varies(y[kept], job.backend.precision):
             for kind, values in design.effects(y, kept).items():
                 effects[kind][row] = values
 
@@ -70,17 +72,16 @@ def run(job: Job) -> Summary:
             f"The range of {listed(design.unbounded)} has no end, so the grid avoids the quantiles 0 and 1: it runs "
             f"from {0.5 / levels:g} to {1 - 0.5 / levels:g}, and the effects are changes over that span."
         )
-    return Summary(n=int(kept.sum()), morris=_report(job, outputs, groups, effects))
+    return Summary(n=int(kept.sum()), morris=_report(job, outputs, groups, effects, tally))
 
 
-def _report(job: Job, outputs: list[str], groups: list[str], effects: Mapping[str, np.ndarray]) -> ByOutput:
+def _report(
+    job: Job, outputs: list[str], groups: list[str], effects: Mapping[str, np.ndarray], tally: Tally
+) -> ByOutput:
     result = job.result
     summary, rows = tabulate(result, outputs, groups, effects, effects["mu_star"])
-    for row, output in enumerate(outputs):
+    for row, output in with_indices(job, effects["mu_star"], tally, "Morris effects"):
         own = {kind: effects[kind][row] for kind in KINDS}
-        if np.isnan(own["mu_star"]).all():
-            result.warn(f"{output} is the same in every draw, so it has no Morris effects.")
-            continue
         if own["mu_star_conf"].max() > _TOO_WIDE * own["mu_star"].max():
             result.warn(f"n is too small to rank the effects on {output}: their intervals are wide. Raise n.")
         leaders = listed(f"{groups[index]} ({own['mu_star'][index]:.3g})" for index in largest(own["mu_star"], 3))

@@ -8,7 +8,7 @@ from typing import TypedDict
 import numpy as np
 
 from ensemble.arrays import Raw
-from ensemble.errors import InputError, RunError, listed
+from ensemble.errors import InputError
 from ensemble.evaluation.evaluator import Evaluator
 from ensemble.files import fields
 from ensemble.model.expressions.tree import Name
@@ -16,11 +16,20 @@ from ensemble.report.plots import index_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job
 from ensemble.study.study import Study
-from ensemble.study.tasks.indices import ByOutput, tabulate
+from ensemble.study.tasks.indices import (
+    ByOutput,
+    count_points,
+    report_convergence,
+    tabulate,
+    tabulate_over_time,
+    with_indices,
+)
 from ensemble.study.tasks.r0 import R0Summary, summarise_r0
-from ensemble.uncertainty.saltelli import BITS, runs_per_point
-from ensemble.uncertainty.sobol import Indices, widest_interval
-from ensemble.uncertainty.sobol_engines import SALIB_DEFAULT_UP_TO, SALIB_MAX_VALUES, SobolOutcome, SobolStudy
+from ensemble.uncertainty.refinement import Outcome, Refinement
+from ensemble.uncertainty.replicates import REPLICATES, Indices, widest_interval
+from ensemble.uncertainty.saltelli import runs_per_point
+from ensemble.uncertainty.sequence import BITS
+from ensemble.uncertainty.sobol_engines import SALIB_DEFAULT_UP_TO, SALIB_MAX_VALUES, SobolStudy
 
 KINDS = ("S1", "S1_conf", "ST", "ST_conf")
 _TOO_WIDE = 0.1
@@ -31,18 +40,20 @@ class Options:
     series: Mapping[str, Raw]
     second_order: bool
     tolerance: float | None
+    replicates: int  # scramblings of the sequence
     engine: str
 
     @classmethod
     def read(cls, job: Job) -> "Options":
         study, keys = job.study, job.study.settings["sobol"]
-        _check_size(study.n)
+        intervals = fields.choice(keys["intervals"], "sobol.intervals", ("independent", "replicates"))
+        _check_size(study.n, replicates := REPLICATES if intervals == "replicates" else 1)
         series = job.over_time(keys["over_time"], "sobol.over_time")
         second_order = fields.flag(keys["second_order"], "sobol.second_order")
         tolerance = None if keys["tolerance"] is None else fields.positive(keys["tolerance"], "sobol.tolerance")
         over_time = len(series) and len(series) * len(study.time.save_times())
-        engine = _engine(study, keys["engine"], runs_per_point(study.factors, second_order), over_time)
-        return cls(series, second_order, tolerance, engine)
+        engine = _engine(study, keys["engine"], runs_per_point(study.factors, second_order), over_time, replicates)
+        return cls(series, second_order, tolerance, replicates, engine)
 
 
 class Summary(TypedDict):
@@ -60,64 +71,71 @@ def run(job: Job) -> Summary:
     series, tolerance, engine = options.series, options.tolerance, options.engine
     evaluator = job.evaluator(factors.pilot(), series, "sobol.over_time")
 
-    design = SobolStudy(evaluator, factors, study.n, study.seed, options.second_order, tolerance, study.on_failure)
+    refinement = Refinement(study.n, options.replicates, tolerance, study.on_failure, "ST", len(study.outputs))
+    design = SobolStudy(evaluator, factors, options.second_order, study.seed, refinement)
     outcome = design.with_salib(job.runner) if engine == "salib" else design.streaming(job.runner)
-    job.count_runs(evaluator, factors.names, outcome.failures)
-    if outcome.kept < 2:
-        raise RunError(
-            "Nearly every base point has a failed run, so there are no indices. Narrow the ranges in `uncertain`."
-        )
-    result.methods.append(
-        f"Sobol indices were estimated from {outcome.failures['runs']:,} runs: Saltelli's design on {outcome.points:,} "
-        f"scrambled Sobol points (seed {study.seed}), with the estimators of Saltelli et al. (2010). The 95% intervals "
-        f"come from {'the bootstrap of SALib' if engine == 'salib' else 'the delta method'}."
-    )
+    count_points(job, evaluator, factors.names, outcome)
+    result.methods.append(_method(outcome, options, study.seed))
     outputs, groups = list(study.outputs), list(factors.groups)
     of_outputs = {kind: values[: len(outputs)] for kind, values in outcome.indices.items()}
-    result.coords["param"] = groups
-    by_output = _report_outputs(job, outputs, groups, of_outputs) if outputs else {}
+    by_output = _report_outputs(job, outputs, groups, of_outputs, outcome, options) if outputs else {}
     if series:
         _report_over_time(
             job, evaluator, groups, {kind: values[len(outputs) :] for kind, values in outcome.indices.items()}
         )
     if tolerance:
-        _report_convergence(job, outcome, groups, tolerance)
+        report_convergence(job, outcome, groups, tolerance, "total index")
     summary = Summary(engine=engine, n=outcome.points, sobol=by_output)
     r0 = _compare_with_elasticities(job, evaluator, of_outputs)
     return SummaryWithR0(**summary, **r0) if r0 else summary
 
 
-def _check_size(n: int) -> None:
-    if not 2 <= n <= 2**BITS:
-        raise InputError(f"n: task=sobol takes from 2 to 2^{BITS} base points, not {n:,}.")
+def _method(outcome: Outcome, options: Options, seed: int) -> str:
+    if options.replicates > 1:
+        intervals = f"the jackknife over {options.replicates} independent scramblings, which share those points"
+    else:
+        intervals = "the bootstrap of SALib" if options.engine == "salib" else "the delta method"
+    return (
+        f"Sobol indices were estimated from {outcome.tally['runs']:,} runs: Saltelli's design on {outcome.points:,} "
+        f"scrambled Sobol points (seed {seed}), with the estimators of Saltelli et al. (2010). The 95% intervals come "
+        f"from {intervals}."
+    )
+
+
+def _check_size(n: int, replicates: int) -> None:
+    if not 2 * replicates <= n <= 2**BITS:
+        raise InputError(f"n: task=sobol takes from {2 * replicates} to 2^{BITS} base points, not {n:,}.")
     if n.bit_count() != 1:
         raise InputError(
             f"n: task=sobol needs a power of two, not {n}. Use {1 << n.bit_length()} or {1 << n.bit_length() - 1}."
         )
 
 
-def _engine(study: Study, wish: Raw, runs_each: int, values_over_time: int) -> str:
+def _engine(study: Study, wish: Raw, runs_each: int, values_over_time: int, replicates: int) -> str:
     engine = fields.choice(wish, "sobol.engine", ("auto", "salib", "streaming"))
     held = study.n * max(runs_each * (len(study.factors.names) + len(study.outputs) + values_over_time), 500)
     if engine == "salib" and held > SALIB_MAX_VALUES:
         raise InputError(f"sobol.engine: SALib would need {8 * held / 2**30:,.1f} GB here. Use sobol.engine=streaming.")
     if engine != "auto":
         return engine
-    return (
-        "salib" if study.n <= SALIB_DEFAULT_UP_TO and not values_over_time and held <= SALIB_MAX_VALUES else "streaming"
-    )
+    is_small = study.n <= SALIB_DEFAULT_UP_TO and not values_over_time and held <= SALIB_MAX_VALUES
+    return "salib" if is_small and replicates == 1 else "streaming"
 
 
-def _report_outputs(job: Job, outputs: list[str], groups: list[str], indices: Indices) -> ByOutput:
+def _report_outputs(
+    job: Job, outputs: list[str], groups: list[str], indices: Indices, outcome: Outcome, options: Options
+) -> ByOutput:
     result, shown = job.result, {kind: indices[kind] for kind in KINDS}
     summary, rows = tabulate(result, outputs, groups, shown, shown["ST"])
-    for row, output in enumerate(outputs):
+    for row, output in with_indices(job, indices["ST"], outcome.tally, "Sobol indices"):
         own = {kind: indices[kind][row] for kind in KINDS}
         order = index_plots.largest(own["ST"], len(groups))
         _judge(job, output, [groups[index] for index in order], {kind: values[order] for kind, values in own.items()})
     title = "Sobol indices: first-order (S1) and total (ST), with the half-widths of their 95% intervals"
+    if options.replicates == 1:
+        title += ". These are cautious; sobol.intervals=replicates gives their true width"
     result.tables["sobol"] = Table(title, ["output", "parameter", *KINDS], rows, decimals=4)
-    draw = partial(index_plots.sobol_bars, outputs=outputs, names=groups, indices=shown)
+    draw = partial(index_plots.bars, outputs=outputs, names=groups, indices=shown)
     result.charts["sobol"] = Chart("Sobol indices of each output, with 95% intervals.", draw)
     if "S2" in indices:
         _report_pairs(job, outputs, groups, indices, summary)
@@ -127,9 +145,6 @@ def _report_outputs(job: Job, outputs: list[str], groups: list[str], indices: In
 def _judge(job: Job, output: str, names: list[str], own: Indices) -> None:
     """Warn of what is doubtful about one output's indices, which come largest first, and say what they show."""
     result = job.result
-    if np.isnan(own["ST"]).all():
-        result.warn(f"{output} is the same in every draw, so it has no Sobol indices.")
-        return
     crossed = (own["S1"] < -0.02).any() or (own["S1"] > own["ST"] + 0.02).any() or own["ST"].max() > 1.02
     if crossed or widest_interval(own) > _TOO_WIDE:
         sign = "some are negative, above 1 or crossed (S1 above ST)" if crossed else "their intervals are wide"
@@ -171,42 +186,18 @@ def _report_pairs(job: Job, outputs: list[str], groups: list[str], indices: Indi
 def _report_over_time(job: Job, evaluator: Evaluator, groups: list[str], indices: Indices) -> None:
     result, series, times = job.result, list(evaluator.plan.series), evaluator.grid.save_times
     shaped = {kind: values.reshape(len(times), len(series), -1) for kind, values in indices.items()}
-    result.coords |= {"time": times, "series": series}
-    result.arrays |= {f"{kind}_over_time": (("time", "series", "param"), shaped[kind]) for kind in KINDS}
+    shown = {kind: shaped[kind] for kind in KINDS}
+    result.tables["sobol_over_time"] = tabulate_over_time(job, evaluator, groups, shown, "Sobol indices")
     for kind in shaped.keys() - KINDS:
         result.coords["other_param"] = groups
         result.arrays[f"{kind}_over_time"] = (
             ("time", "series", "param", "other_param"),
             _square(shaped[kind], len(groups)),
         )
-    rows = [
-        (times[i], series[j], groups[k], *(shaped[kind][i, j, k] for kind in KINDS))
-        for i, j, k in np.ndindex(shaped["ST"].shape)
-    ]
-    result.tables["sobol_over_time"] = Table(
-        "Sobol indices over time", ["t", "series", "parameter", *KINDS], rows, main=False
-    )
-    for name, undefined in zip(series, np.isnan(shaped["ST"][..., 0]).T, strict=True):
-        if when := listed((f"{t:g}" for t in times[undefined]), 3):
-            result.warn(f"{name} is the same in every draw at t = {when}, so it has no indices there.")
     draw = partial(
         index_plots.over_time, series=series, names=groups, times=times, values=shaped["ST"], meaning="total index"
     )
     result.charts["sobol_over_time"] = Chart("Total Sobol indices over time.", draw)
-
-
-def _report_convergence(job: Job, outcome: SobolOutcome, groups: list[str], tolerance: float) -> None:
-    result, history, widest = job.result, outcome.history, widest_interval(outcome.indices)
-    if widest > tolerance:
-        result.warn(
-            f"n was reached with an interval of ±{widest:.2g}, wider than sobol.tolerance = {tolerance:g}. Raise n."
-        )
-    rows = [(int(points), width) for points, width in history[:, :2]]
-    result.tables["convergence"] = Table("Convergence", ["base points", "widest half-width"], rows)
-    draw = partial(
-        index_plots.convergence, outputs=list(job.study.outputs), names=groups, history=history, tolerance=tolerance
-    )
-    result.charts["convergence"] = Chart("The intervals and the total indices as the base points doubled.", draw)
 
 
 def _compare_with_elasticities(job: Job, evaluator: Evaluator, indices: Indices) -> R0Summary | None:
