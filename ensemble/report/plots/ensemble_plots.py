@@ -68,7 +68,7 @@ def scenarios(
         _ranges(right, np.arange(shown) + 1, differences[:shown, row])
         right.axvline(0, color=GREY, linewidth=0.8, linestyle="-")
         for place, share in enumerate(better[:shown, row], 1):
-            text = f"better in {share:.1%}" if np.isfinite(share) else "undefined"
+            text = f"better in {100 * share:.4g}%" if np.isfinite(share) else "undefined"
             right.text(1.02, place, text, va="center", transform=right.get_yaxis_transform())
         left.set_title(label(output))
         right.set_title("scenario less study", fontweight="normal")

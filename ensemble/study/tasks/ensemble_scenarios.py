@@ -148,5 +148,5 @@ def _add_text(job: Job, compared: Mapping[str, Comparison]) -> None:
             where = " that define both" * (row["undefined"] > 0)
             job.result.findings.append(
                 f"{name} changes {output} by {mean} on average, and by {low} to {high} in 90% of the draws{where}. It "
-                f"is better in {row['better']:.1%} of them, and worse in {row['worse']:.1%}."
+                f"is better in {100 * row['better']:.4g}% of them, and worse in {100 * row['worse']:.4g}%."
             )
