@@ -20,19 +20,19 @@ def importance(x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
     """Each of `KINDS`, for one input and one output."""
     from SALib.analyze import delta, pawn
 
-    random, count = np.random.default_rng(seed), len(y)
-    # SALib slices tied values by their rows, or leaves some out.
-    rank = untied_ranks(x, random)
-    edges = np.linspace(0, count, _slices(count) + 1)
+    random = np.random.default_rng(seed)
+    rank, edges = untied_ranks(x, random), _edges(x)  # SALib slices tied values by their rows, or leaves some out
     with warnings.catch_warnings(action="ignore"):  # about p-values that are not used
         distances = pawn.analyze({"num_vars": 1, "names": ["x"]}, rank[:, None], y, S=_PAWN_SLICES)
         found = _delta(rank, y if _has_density(y) else normal_scores(y, random), edges, random)
     return np.array([delta.sobol_first(y, rank, edges), found, distances["median"][0]])
 
 
-def _slices(count: int) -> int:
-    """SALib's choice, after Plischke, Borgonovo and Smith (2013)."""
-    return min(int(np.ceil(count ** (2 / (7 + np.tanh((1500 - count) / 500))))), 48)
+def _edges(x: np.ndarray) -> np.ndarray:
+    """The ranks between slices: as many equal ones as SALib takes, or one for each of a few distinct values."""
+    slices = min(int(np.ceil(len(x) ** (2 / (7 + np.tanh((1500 - len(x)) / 500))))), 48)
+    _, counts = np.unique(x, return_counts=True)
+    return np.r_[0, counts.cumsum()] if len(counts) <= slices else np.linspace(0, len(x), slices + 1)
 
 
 def _has_density(y: np.ndarray) -> bool:

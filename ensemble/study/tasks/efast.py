@@ -41,7 +41,7 @@ def run(job: Job) -> Summary:
     study, factors = job.study, job.factors()
     design = FastDesign(factors, study.n, Options.read(study).harmonics, study.seed)
     _check_design(job, design)
-    evaluator = job.evaluator(factors.pilot())
+    evaluator = job.evaluator(factors.pilot(), draws=study.n * len(factors.names))
 
     (first, total, variances), tally = fast_indices(evaluator, design, job.runner)
     if tally["failed"]:

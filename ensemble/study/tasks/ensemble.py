@@ -69,8 +69,8 @@ def run(job: Job) -> Summary:
     study, result, options, outputs = job.study, job.result, Options.read(job), list(job.study.outputs)
     source = _source(job, options.sampling)
     thresholds = _thresholds(options.thresholds, outputs, study.scenario, source.names)
-    evaluator = job.evaluator(pilot := source.pilot(), options.series, "ensemble.over_time")
-    alternatives = ensemble_scenarios.prepare(job, options.scenarios, pilot)
+    evaluator = job.evaluator(source.pilot(), options.series, "ensemble.over_time", draws=source.count)
+    alternatives = ensemble_scenarios.prepare(job, options.scenarios, source)
 
     indexed = tuple((outputs.index(name), value) for name, value in thresholds)
     ensemble = Ensemble(evaluator, source, indexed, list(alternatives.values()))

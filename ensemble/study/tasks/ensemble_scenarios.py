@@ -31,9 +31,10 @@ class Comparison(TypedDict):
     difference: dict[str, Numbers]  # the scenario less the study; also the shares that are `better` and `worse`
 
 
-def prepare(job: Job, given: Raw, pilot: Arrays) -> dict[str, Alternative]:
+def prepare(job: Job, given: Raw, source: Source) -> dict[str, Alternative]:
     """The scenarios that can run."""
     alternatives: dict[str, Alternative] = {}
+    pilot = source.pilot() if given else {}
     with _left_out(job, "The scenarios are"):
         if len(scenarios := fields.mapping(given, "scenarios")) > MAX_RUNS:
             raise InputError(f"There are more than the limit of {MAX_RUNS}. Draw what differs between them instead.")
@@ -41,7 +42,7 @@ def prepare(job: Job, given: Raw, pilot: Arrays) -> dict[str, Alternative]:
             raise InputError("They are compared by their outputs, and the study has none. Add one to `outputs`.")
         for name, changes in scenarios.items():
             with _left_out(job, f"Scenario {name} is"):
-                alternatives[str(name)] = _alternative(job, name, changes, pilot)
+                alternatives[str(name)] = _alternative(job, name, changes, pilot, source.count)
     return alternatives
 
 
@@ -54,13 +55,13 @@ def _left_out(job: Job, subject: str) -> Iterator[None]:
         job.result.warn(f"{subject} left out. {error}")
 
 
-def _alternative(job: Job, name: str, changes: Raw, pilot: Arrays) -> Alternative:
+def _alternative(job: Job, name: str, changes: Raw, pilot: Arrays, count: int) -> Alternative:
     study = job.study
     (variant,) = read_variants(replace(study, settings={**study.settings, "scenarios": {name: changes}, "starts": []}))
     values = {**((changes or {}).get("params") or {}), **((changes or {}).get("initial") or {})}
     drawn = {key: row for key, row in pilot.items() if values.get(key) is None}
-    own = Job(variant.study, job.runner)
-    evaluator = own.evaluator(drawn)
+    own = replace(job.of(variant.study), runner=replace(job.runner, store=None))  # which keeps the study's method
+    evaluator = own.evaluator(drawn, draws=count if drawn else 1)
     doubts = (*variant.study.warnings, *own.result.warnings)
     job.result.warn(*(f"Scenario {name}: {doubt}" for doubt in doubts if doubt not in job.result.warnings))
     # Two runs that are each within rtol of the truth may differ by twice that.

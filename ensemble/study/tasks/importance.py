@@ -35,7 +35,7 @@ class Summary(TypedDict):
 
 def run(job: Job) -> Summary:
     study, result, source, outputs = job.study, job.result, _source(job), list(job.study.outputs)
-    evaluator = job.evaluator(source.pilot())
+    evaluator = job.evaluator(source.pilot(), draws=source.count)
 
     runs = evaluator.in_chunks(draws := source.draws(0, source.count, np), job.runner)
     job.count_runs(evaluator, source.names, tally := count_failures(draws, runs.status))

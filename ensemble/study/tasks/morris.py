@@ -48,7 +48,7 @@ def run(job: Job) -> Summary:
     outputs, groups = list(study.outputs), list(factors.groups)
     held = (len(groups) + 1) * (4 * len(factors.names) + len(outputs)) + 300  # SALib's copies, and its bootstrap
     refuse_if_too_large(study.n, held, f"n: {study.n:,} paths", "Lower n: a few hundred are enough to screen.")
-    evaluator = job.evaluator(factors.pilot())
+    evaluator = job.evaluator(factors.pilot(), draws=study.n * (len(groups) + 1))
 
     design = MorrisDesign.of(factors, study.n, levels, study.seed)
     runs = evaluator.in_chunks(draws := design.draws(), job.runner)

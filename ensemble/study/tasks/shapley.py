@@ -57,7 +57,7 @@ def run(job: Job) -> Summary:
     study, options, sample = job.study, Options.read(job.study), read_draws(job)
     factors = _fitted(job, sample) if sample else job.factors()
     design = _design(factors, options.subsets)
-    evaluator = job.evaluator(sample.pilot() if sample else factors.pilot())
+    evaluator = job.evaluator(sample.pilot() if sample else factors.pilot(), draws=options.n * design.runs_each)
 
     refinement = Refinement(options.n, REPLICATES, options.tolerance, study.on_failure, "effect", len(study.outputs))
     outcome = shapley_effects(evaluator, design, study.seed, refinement, job.runner)

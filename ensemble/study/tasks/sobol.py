@@ -69,7 +69,8 @@ class SummaryWithR0(Summary, R0Summary):
 def run(job: Job) -> Summary:
     study, result, options, factors = job.study, job.result, Options.read(job), job.factors()
     series, tolerance, engine = options.series, options.tolerance, options.engine
-    evaluator = job.evaluator(factors.pilot(), series, "sobol.over_time")
+    runs = study.n * runs_per_point(factors, options.second_order)
+    evaluator = job.evaluator(factors.pilot(), series, "sobol.over_time", draws=runs)
 
     refinement = Refinement(study.n, options.replicates, tolerance, study.on_failure, "ST", len(study.outputs))
     design = SobolStudy(evaluator, factors, options.second_order, study.seed, refinement)
