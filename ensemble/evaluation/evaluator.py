@@ -81,7 +81,7 @@ class Evaluator:
         results, series = xp.zeros((1, count)), xp.zeros((len(self.grid.saves), 0, count))
         if plan.integrates:
             results, series = self.integrate(values)
-        values |= steady_outputs(plan.scenario, plan.steady, values, self.backend)
+        values |= steady_outputs(plan.scenario, plan.steady, values, self.backend, draws)
         probes = results[: len(plan.program.probes)]
         outputs = [xp.broadcast_to(value, count) for value in plan.outputs(values, probes, xp).values()]
         outputs = xp.asarray(outputs, float).reshape(-1, count)
@@ -160,7 +160,7 @@ class Evaluator:
         with self.backend.placed(0):
             values = self.plan.inputs(draws, np)
             if self.plan.steady and not self.plan.integrates:
-                return steady_backend(self.plan, values, self.backend)
+                return steady_backend(self.plan, values, self.backend, draws)
         return self.backend.used(self._program, values | self.stepping.settings(self.grid, self.backend.precision))
 
     @functools.cached_property

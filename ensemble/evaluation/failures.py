@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ensemble.analysis.r0.reproduction import next_generation
 from ensemble.arrays import Array
 from ensemble.errors import InputError, RunError, listed
 from ensemble.evaluation.evaluator import Evaluator
+from ensemble.evaluation.periodic import nominal_r0
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.steady import unsettled_equilibrium
 from ensemble.evaluation.stepping import MAX_OWN_STEPS, OwnSteps
@@ -83,7 +83,7 @@ def _undefined_output(evaluator: Evaluator, draw: Mapping[str, float], outputs: 
     plan = evaluator.plan
     if any(form.function == "r0" for form in plan.steady.values()):
         try:
-            next_generation(plan.scenario.with_values(draw), evaluator.backend)
+            nominal_r0(plan.scenario.with_values(draw), evaluator.backend)
         except InputError as reason:
             return f"r0() is undefined. {reason}"
     if doubt := unsettled_equilibrium(plan, draw, evaluator.backend):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ensemble.analysis.r0.reproduction import next_generation, relative_changes
 from ensemble.evaluation.evaluator import Evaluator, Runs
+from ensemble.evaluation.periodic import periodic_r0, periodic_slopes
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.steady import steady_outputs
 from ensemble.model.dynamics import Arrays
@@ -63,6 +64,9 @@ def steady_derivatives(plan: Plan, names: Sequence[str], backend: Backend) -> tu
                 row = np.broadcast_to(np.asarray(found), shifts.shape[1])
                 values[label], slopes[label] = row[0], _difference(row) / steps
     for label in plan.steady.keys() - searched.keys():
+        if scenario.period:
+            values[label], slopes[label] = periodic_r0(scenario, backend).R0, periodic_slopes(scenario, names, backend)
+            continue
         generation = next_generation(scenario, backend)
         changes = relative_changes(scenario, generation, backend, dict.fromkeys(names, 1.0))
         values[label], slopes[label] = generation.R0, generation.R0 * np.array(list(changes.values()))

@@ -1,13 +1,14 @@
 """The outputs that need no integration, for many draws at once."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ensemble.analysis.equilibria.endemic import SteadyStates
 from ensemble.analysis.equilibria.newton import Newton
 from ensemble.analysis.r0.reproduction import Radius, disease_free_state, disease_free_states, reproduction_numbers
+from ensemble.arrays import Array
 from ensemble.errors import InputError, listed
 from ensemble.evaluation.plan import Plan
 from ensemble.model.dynamics import Arrays
@@ -15,12 +16,19 @@ from ensemble.model.expressions.tree import Call, Name
 from ensemble.model.scenario import Scenario
 from ensemble.solve.backends.backend import Backend
 
+if TYPE_CHECKING:
+    from ensemble.evaluation.periodic import Periods
 
-def steady_outputs(scenario: Scenario, forms: Mapping[str, Call], values: Arrays, backend: Backend) -> Arrays:
-    """Each form's value for the resolved `values`, NaN where it has none."""
+
+def steady_outputs(
+    scenario: Scenario, forms: Mapping[str, Call], values: Arrays, backend: Backend, drawn: Collection[str] = ()
+) -> Arrays:
+    """Each form's value for the resolved `values`, of which some were `drawn`. It is NaN where it has none."""
     states = SteadyStates(scenario, values, backend)
 
-    def value(form: Call) -> Any:
+    def value(form: Call) -> Array:
+        if form.function == "r0" and scenario.period:
+            return backend.xp.asarray(_periods(scenario, values, backend, drawn).numbers())
         if form.function == "r0":
             return reproduction_numbers(scenario, values, backend)
         if form.function == "endemic":
@@ -30,15 +38,23 @@ def steady_outputs(scenario: Scenario, forms: Mapping[str, Call], values: Arrays
     return {name: value(form) for name, form in forms.items()}
 
 
-def steady_backend(plan: Plan, values: Arrays, backend: Backend) -> str:
+def steady_backend(plan: Plan, values: Arrays, backend: Backend, drawn: Collection[str]) -> str:
     """The back end of the plan's costliest form. It compiles only what the outputs need anyway."""
     dynamics = plan.scenario.dynamics
     if any(form.function != "r0" for form in plan.steady.values()):
         return Newton(dynamics).backend_used(values, backend)
+    if plan.scenario.period:
+        return _periods(plan.scenario, values, backend, drawn).backend_used
     states, status = disease_free_states(plan.scenario, values, backend)
     if status.size == 1:
         states = {state: value[0] for state, value in states.items()}
     return backend.in_float64.used(Radius(dynamics), values | states)
+
+
+def _periods(scenario: Scenario, values: Arrays, backend: Backend, drawn: Collection[str]) -> "Periods":
+    from ensemble.evaluation.periodic import Periods  # which has an evaluator of its own
+
+    return Periods.of(scenario, backend, {name: values[name] for name in drawn})
 
 
 def unsettled_equilibrium(plan: Plan, draw: Mapping[str, float], backend: Backend) -> str | None:

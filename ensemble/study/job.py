@@ -111,8 +111,6 @@ class Job:
             evaluator = settled.evaluator
             if store:
                 store.remember({"method": evaluator.stepping.method.name})
-        if plan.steady:
-            self.note_steady_values()
         result.warn(*checks.of_runs(study, evaluator, pilot))
         self.effort["backend"] = evaluator.backend_used(pilot)
         return evaluator

@@ -132,6 +132,17 @@ class Audit:
         return np.array(self.scenario.dynamics.states)[mask].tolist()
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PeriodicAudit(Audit):
+    """Its numbers are given, since they take a run. They are thresholds of growth by their definition."""
+
+    R0: float
+    initial_number: float  # for a period that begins at the initial state
+    repeats: bool  # whether the next period is like the one that was used
+    growth: float = 0.0
+    grows_when_common: bool = False
+
+
 def audits(scenario: Scenario, draws: Arrays, backend: Backend) -> list[Audit | None]:
     """One for each draw, or for the nominal values. It is None where there is no disease-free state."""
     count = len(next(iter(draws.values()))) if draws else 1
@@ -139,14 +150,13 @@ def audits(scenario: Scenario, draws: Arrays, backend: Backend) -> list[Audit | 
         values = scenario.resolve(draws)
         states, status = disease_free_states(scenario, values, backend)
 
-    def lanes(arrays: Arrays) -> list[dict[str, float]]:
-        rows = np.array([np.broadcast_to(value, count) for value in arrays.values()], float)
-        return [dict(zip(arrays, column, strict=True)) for column in rows.T.tolist()]
+    lanes = zip(by_draw(values, count), by_draw(states, count), np.broadcast_to(status, count), strict=True)
+    return [Audit(scenario, own, x, bool(code == SETTLED)) if code <= SETTLED else None for own, x, code in lanes]
 
-    return [
-        Audit(scenario, own, state, bool(code == SETTLED)) if code <= SETTLED else None
-        for own, state, code in zip(lanes(values), lanes(states), np.broadcast_to(status, count), strict=True)
-    ]
+
+def by_draw(arrays: Arrays, count: int) -> list[dict[str, float]]:
+    rows = np.array([np.broadcast_to(value, count) for value in arrays.values()], float)
+    return [dict(zip(arrays, column, strict=True)) for column in rows.T.tolist()]
 
 
 def _reached(links: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -112,7 +112,7 @@ class Radius(Generation):
         return [jnp.where(radius < _TRACE_ALONE, 0.0, radius)]
 
 
-def _search_start(scenario: Scenario, values: Arrays, xp: Namespace) -> Arrays:
+def search_start(scenario: Scenario, values: Arrays, xp: Namespace) -> Arrays:
     chosen = {state: evaluate(tree, values, xp) for state, tree in scenario.disease_free.items()}
     return cured(scenario, values, xp) | chosen
 
@@ -120,7 +120,7 @@ def _search_start(scenario: Scenario, values: Arrays, xp: Namespace) -> Arrays:
 def disease_free_states(scenario: Scenario, values: Arrays, backend: Backend) -> tuple[Arrays, Array]:
     """Each state's disease-free value for resolved `values`, as an array over the draws, and the search's status."""
     program = Settling(scenario.dynamics, bool(scenario.disease_free))
-    *states, status = backend.in_float64.run(program, _search_start(scenario, values, backend.xp), ONE_STEP)[0]
+    *states, status = backend.in_float64.run(program, search_start(scenario, values, backend.xp), ONE_STEP)[0]
     found = dict(zip(program.outputs, states, strict=True))
     return {state: found.get(state, 0 * status) for state in scenario.dynamics.states}, status
 
@@ -234,7 +234,7 @@ def relative_changes(
     weights = generation.projector.T[program.rows].ravel() / np.trace(generation.projector) / (generation.R0 or np.nan)
 
     def start(shifts: Arrays) -> Arrays:
-        return _search_start(scenario, scenario.resolve({}, jnp, shifts), jnp)
+        return search_start(scenario, scenario.resolve({}, jnp, shifts), jnp)
 
     relative = dict(zip(names, np.diag(list(steps.values())), strict=True))
     point, directions = push_forward(start, dict.fromkeys(names, 0.0), relative)

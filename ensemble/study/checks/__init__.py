@@ -9,6 +9,8 @@ from ensemble.analysis.r0.audit import audits
 from ensemble.analysis.r0.susceptibles import unmatched_infections
 from ensemble.errors import listed
 from ensemble.evaluation.evaluator import Evaluator
+from ensemble.evaluation.periodic import Periods
+from ensemble.evaluation.plan import Plan
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expressions.tree import names
 from ensemble.model.scenario import Scenario
@@ -30,28 +32,35 @@ def of_study(study: Study) -> Iterator[str]:
     yield from _of_model(study, {})
 
 
-def of_steady_values(study: Study, backend: Backend) -> Iterator[str]:
-    """What bears on R0 and equilibria: rates that change with time, and doubtful new infections."""
+def of_steady_values(study: Study, backend: Backend, equilibria: bool = True) -> Iterator[str]:
+    """What bears on R0, and on any `equilibria`: rates that change with time, and doubtful new infections."""
     scenario = study.scenario
-    if scenario.interventions or scenario.dynamics.events:
+    intervenes, timed = scenario.interventions or scenario.dynamics.events, structure(scenario.dynamics).depends_on_time
+    if scenario.period and equilibria and (intervenes or timed):
+        yield "Equilibria ignore time.period: they use the rates at t = 0, without any intervention or event."
+    if intervenes and not scenario.period:
         yield "R0 and equilibria use the parameters' values without any intervention or event."
     if unmatched := unmatched_infections(scenario):
         yield (
             f"Apart from its new infections, the equation of {listed(unmatched)} still depends on uninfected "
             "states. Check that `new_infections` repeats the equations' terms exactly, or R0 will be wrong."
         )
-    if structure(scenario.dynamics).depends_on_time:
-        yield "The model depends on t. R0 uses its rates at t = 0, so it need not be the threshold of spread."
+    if timed and not scenario.period:
+        yield (
+            "The model depends on t. R0 uses its rates at t = 0, so it need not be the threshold of spread. If they "
+            "repeat, as seasons do, give time.period."
+        )
 
 
 def of_r0(scenario: Scenario, backend: Backend, sample: Arrays | None = None) -> Iterator[str]:
     """For every task that states an R0: at the nominal values, and in a few of the `sample`'s draws."""
-    if not sample:
-        return threshold.doubts(backend, *audits(scenario, {}, matrix_backend(scenario.dynamics, backend)))
-    some = _thinned(sample, int(np.clip(_AUDITED_ENTRIES // len(scenario.dynamics.states) ** 2, 1, _AUDITED)))
-    # The nominal values run as one more draw, so that the search is not compiled again.
+    some = _thinned(sample or {}, int(np.clip(_AUDITED_ENTRIES // len(scenario.dynamics.states) ** 2, 1, _AUDITED)))
+    # The nominal values run as one more draw, so that nothing is compiled again.
     draws = {name: np.r_[scenario.nominal[name], row] for name, row in some.items()}
-    return threshold.doubts(backend, *audits(scenario, draws, backend))
+    if scenario.period:
+        return threshold.doubts(backend, *Periods.of(scenario, backend, draws).audits())
+    searching = backend if draws else matrix_backend(scenario.dynamics, backend)
+    return threshold.doubts(backend, *audits(scenario, draws, searching))
 
 
 def of_runs(study: Study, evaluator: Evaluator, pilot: Arrays) -> Iterator[str]:
@@ -65,8 +74,15 @@ def of_runs(study: Study, evaluator: Evaluator, pilot: Arrays) -> Iterator[str]:
     yield from values.frozen_parameters(study, [name for used in alone for name in used], sample)
     yield from outputs.as_written(study, plan)
     yield from outputs.cut_off_peaks(evaluator, sample)
-    if any(form.function == "r0" for form in plan.steady.values()):
-        yield from of_r0(study.scenario, evaluator.backend, sample)
+    yield from of_steady_forms(study, plan, evaluator.backend, sample)
+
+
+def of_steady_forms(study: Study, plan: Plan, backend: Backend, sample: Arrays) -> Iterator[str]:
+    """What bears on the outputs r0(), stable() and endemic()."""
+    if forms := {form.function for form in plan.steady.values()}:
+        yield from of_steady_values(study, backend, equilibria=forms != {"r0"})
+    if "r0" in forms:
+        yield from of_r0(study.scenario, backend, sample)
 
 
 def _of_model(study: Study, sample: Arrays) -> Iterator[str]:

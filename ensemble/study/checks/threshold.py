@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ensemble.analysis.r0.audit import Audit
-from ensemble.analysis.r0.reproduction import next_generation
+from ensemble.analysis.r0.audit import Audit, PeriodicAudit
 from ensemble.errors import InputError, listed
+from ensemble.evaluation.periodic import first_period, nominal_r0
+from ensemble.model.scenario import Scenario
 from ensemble.solve.backends.backend import Backend
 
 _MARGIN = 1e-6  # a number so close to 1 is on neither side of it
@@ -15,6 +16,8 @@ _CLEARLY_BELOW = 0.9  # a start near an endemic state has a number near 1, and t
 def doubts(backend: Backend, nominal: Audit | None, *of_draws: Audit | None) -> Iterator[str]:
     """A fault of the model counts in any draw. A start that belies R0 counts if it is nominal, or usual."""
     drawn = list(filter(None, of_draws))
+    if odd := next((a for a in (nominal, *drawn) if isinstance(a, PeriodicAudit) and not a.repeats), None):
+        yield _not_periodic(odd.scenario, "" if odd is nominal else " in some draws")
     if faulty := next((audit for audit in (nominal, *drawn) if audit and (audit.feeders or _is_belied(audit))), None):
         place = "" if faulty is nominal else " in one of the draws"
         yield _hidden_stage(faulty, place, backend) if faulty.feeders else _other_verdict(faulty, place)
@@ -33,6 +36,14 @@ def _is_belied(audit: Audit) -> bool:
     return (audit.R0 < 1 - _MARGIN and audit.growth > 0) or (audit.R0 > 1 + _MARGIN and audit.growth < 0)
 
 
+def _not_periodic(scenario: Scenario, place: str) -> str:
+    start, period = first_period(scenario), scenario.period or 0.0
+    return (
+        f"The rates or interventions do not repeat after time.period = {period:g}{place}. R0 is that of a system which "
+        f"repeats t = {start:g} to {start + period:g} for ever. Give a period that is a multiple of every cycle."
+    )
+
+
 def _hidden_stage(audit: Audit, place: str, backend: Backend) -> str:
     feeders, fed = listed(audit.feeders), listed(audit.fed)
     verdict = " The disease-free state is in fact unstable." if audit.R0 < 1 and audit.growth > 0 else ""
@@ -44,7 +55,7 @@ def _hidden_stage(audit: Audit, place: str, backend: Backend) -> str:
     scenario = audit.scenario.with_values(audit.values)
     mended = replace(scenario, model=replace(scenario.model, infected=[*scenario.model.infected, *audit.feeders]))
     try:
-        outcome = f", which gives R0 = {next_generation(mended, backend).R0:.6g} in place of {audit.R0:.6g}{place}"
+        outcome = f", which gives R0 = {nominal_r0(mended, backend):.6g} in place of {audit.R0:.6g}{place}"
     except InputError:
         outcome = ""
     return (

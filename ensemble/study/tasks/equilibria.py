@@ -1,6 +1,7 @@
 """task=equilibria: the states at rest, and their stability."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from typing import NotRequired, TypedDict
 
@@ -125,7 +126,7 @@ def _report_threshold(job: Job, points: list[Equilibrium]) -> float | None:
             f"A stable endemic state exists although R0 = {radius:.4g} is below 1, as after a backward bifurcation. "
             "Whether the disease dies out depends on the start."
         )
-    job.result.warn(*checks.of_r0(job.study.scenario, job.backend))
+    job.result.warn(*checks.of_r0(replace(job.study.scenario, period=None), job.backend))
     return radius
 
 

@@ -21,6 +21,7 @@ from ensemble.report.plots.fit_plots import BAND_LEVELS
 from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.solve.program import ONE_STEP
+from ensemble.study import checks
 from ensemble.study.job import Job
 from ensemble.study.study import Study
 from ensemble.study.tasks.observed import Errors, read_observations, report_comparison
@@ -153,8 +154,7 @@ def _report_outputs(job: Job, fit: Fit, plan: Plan) -> dict[str, dict[str, float
         step = settle(plan, job.backend, drawn(pilot_of(fit.points)), time.request(len(fit.points)))
         evaluator = step.evaluator
         result.warn(*step.warnings, *step.late)
-    if plan.steady:
-        job.note_steady_values()
+    result.warn(*checks.of_steady_forms(job.study, plan, job.backend, draws))
     runs = evaluator.in_chunks(draws, job.runner)
     if (runs.status != OK).any():
         raise RunError(failure_report(evaluator, tuple(draws), count_failures(draws, runs.status)))

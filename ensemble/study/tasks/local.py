@@ -63,7 +63,9 @@ def _describe(job: Job, evaluator: Evaluator) -> None:
         f"Derivatives at the nominal values were computed by forward-mode automatic differentiation{exception}. "
         "The elasticity of an output y in a value p is (∂y/∂p)(p/y)."
     )
-    if "r0" in forms and next_generation(job.study.scenario, job.backend).is_repeated:
+    if "r0" in forms and job.study.scenario.period:
+        job.result.methods.append("Those of the periodic R0 are second-order differences.")
+    elif "r0" in forms and next_generation(job.study.scenario, job.backend).is_repeated:
         job.result.warn("R0 is a repeated eigenvalue, so the derivatives of r0() are those of the mean of its copies.")
 
 
