@@ -67,8 +67,7 @@ class Job:
         if not study.factors.names:
             raise InputError(f"uncertain: task={study.task} needs an uncertain value. Add 'uncertain.NAME=[low,high]'.")
         self.result.warn(*study.sampling_warnings)
-        ranges = "; ".join(f"{name} {distribution}" for name, distribution in study.factors.distributions.items())
-        self.result.methods.append(f"The uncertain values were independent: {ranges}.")
+        self.result.methods.append(study.factors.description)
         return study.factors
 
     def over_time(self, value: Raw, key: str) -> dict[str, Raw]:

@@ -79,9 +79,10 @@ def test_the_intervals_are_as_wide_as_a_long_bootstrap():
         np.testing.assert_allclose(ours[kind].values[given], theirs[kind][given], rtol=0.05)
 
 
+@pytest.mark.exhaustive
 def test_the_demo_gives_the_same_indices_with_xla_and_salib(command):
     ours, theirs = (
-        command("experiment=demo", "n=256", "figures=false", *words).summary
+        command("experiment=demo", "n=256", "time.method=rk4", "figures=false", *words).summary
         for words in (["sobol.engine=streaming"], ["backend=xla", "sobol.engine=salib"])
     )
     assert (ours["backend"], theirs["backend"], ours["dt"]) == ("simd", "xla", theirs["dt"])

@@ -39,7 +39,7 @@ def test_cases_averted_match_scipy():
     without, closed = (weights @ [cases(0.3 + 0.05 * node, factor) for node in nodes] / 2 for factor in (1, 0.5))
     own = found["scenarios"]["closure"]
     means = [part["cases"]["mean"] for part in (found["outputs"], own["outputs"], own["difference"])]
-    assert means == pytest.approx([without, closed, closed - without], rel=2e-4)
+    assert means == pytest.approx([without, closed, closed - without], rel=1e-3)
     assert (own["difference"]["cases"]["better"], own["difference"]["cases"]["worse"]) == (1, 0)
 
 

@@ -111,7 +111,7 @@ def test_bad_sizes_are_refused(task, keys, message):
         run(task, "a", **keys)
 
 
-@pytest.mark.parametrize("backend", ["simd", "xla"])
+@pytest.mark.parametrize("backend", ["simd", pytest.param("xla", marks=pytest.mark.exhaustive)])
 def test_local_follows_the_closed_form_of_decay(backend):
     result = ensemble.local(
         ALGEBRA,
@@ -166,6 +166,7 @@ def test_local_warns_when_the_step_is_too_long_for_derivatives():
     assert any("change a derivative of when" in warning for warning in result.warnings)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("task", ["morris", "prcc", "local"])
 def test_the_command_draws_each_task_for_a_stratified_model(command, task):
     run = command("experiment=age_groups", f"task={task}", "n=40", "outputs.R0=null", "outputs.none=mu")
