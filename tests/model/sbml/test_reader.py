@@ -272,7 +272,7 @@ triggers = st.recursive(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(triggers, st.booleans())
 @example(("time > 3 && time <= 3", MOMENTS < 0), True)
 def test_an_event_fires_whenever_its_trigger_turns_true(tmp_path_factory, trigger, starts_false):

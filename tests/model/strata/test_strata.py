@@ -104,6 +104,7 @@ def test_travel_goes_from_row_to_column_and_moves_only_travellers():
     assert any("do not balance" in warning for warning in result.warnings)
 
 
+@pytest.mark.exhaustive
 def test_an_empty_group_changes_nothing_and_has_finite_gradients():
     strata = {"groups": {"a": 1, "b": 0}, "contacts": [[1, 0.5], [3, 9]]}
     keys = {"outputs": {"cases": "total(infection)", "R0": "r0()", "worst": "max(prevalence_b)"}}
@@ -121,6 +122,7 @@ def test_the_orientation_that_breaks_reciprocity_gets_a_warning():
     assert "transpose" in note
 
 
+@pytest.mark.exhaustive
 def test_normalised_contacts_keep_r0_and_elasticities_add_up():
     summary = ensemble.r0("sir", strata=TWO | {"normalise": True, "relative": {"beta": None}}).summary
     values, vectors = np.linalg.eig(TWO["contacts"])
@@ -212,6 +214,7 @@ def test_sixteen_groups_run_on_simd():
     assert grouped["outputs"]["peak"]["mean"] == pytest.approx(plain["outputs"]["peak"]["mean"], rel=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_the_endemic_state_of_identical_groups_is_the_plain_one():
     strata = TWO | {"contacts": [[0.9, 0.1], [0.4, 0.6]]}
     found = outputs("seir", strata=strata, params={"mu": 0.01}, outputs={"S": "endemic(S)", "c": "endemic(S_child)"})

@@ -15,7 +15,7 @@ def read(strata=COUNTS, model="sir", **keys):
     return Study.read({"model": model, "strata": strata, **keys})
 
 
-@pytest.mark.parametrize("backend", ["simd", "xla"])
+@pytest.mark.parametrize("backend", ["simd", pytest.param("xla", marks=pytest.mark.exhaustive)])
 def test_windows_on_all_groups_and_on_one_apply_in_the_listed_order(backend):
     windows = [
         {"param": "beta", "start": 1, "end": 2, "factor": 3},
