@@ -56,6 +56,7 @@ def forced_program():
     return plan.program, fixed
 
 
+@pytest.mark.exhaustive
 def test_the_back_ends_agree_to_rounding_and_with_scipy():
     simd, other = (
         ensemble.evaluate(FORCED, FORCED_DRAWS, FORCED_OUTPUTS, dt=0.1, backend=name) for name in ("simd", "xla")
@@ -175,7 +176,7 @@ def test_an_unknown_primitive_runs_on_xla_and_the_log_says_why(caplog):
         return [jnp.arctan(p.a * t)]
 
     with caplog.at_level(logging.INFO, "ensemble"):
-        found = ensemble.evaluate(model, {"a": [1.0]}, {"x": "final(x)"})
+        found = ensemble.evaluate(model, {"a": [1.0]}, {"x": "final(x)"}, dt=0.01)
     assert (found.attrs["backend"], "`atan`" in caplog.text) == ("xla", True)
     assert found["x"][0] == pytest.approx(np.pi / 4 - np.log(2) / 2, rel=1e-8)
 
@@ -223,7 +224,7 @@ def test_unrolled_steps_change_nothing():
     np.testing.assert_allclose(series[:3], expected[1], rtol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["simd", "xla"])
+@pytest.mark.parametrize("name", ["simd", pytest.param("xla", marks=pytest.mark.exhaustive)])
 def test_runs_that_differ_only_in_numbers_compile_once(name):
     def run(number):
         ensemble.evaluate(
@@ -259,5 +260,5 @@ def test_xla_runs_a_model_whose_sums_it_gives_to_a_library():
     def model(t, y, p):
         return [-jnp.sum(weights * p.a * y.x) / 32, jnp.ones(64) @ (np.outer(weights, weights) @ (weights * y.x))]
 
-    found = ensemble.evaluate(model, {"a": [1.0, 2.0]}, {"x": "final(x)"}, backend="xla")
+    found = ensemble.evaluate(model, {"a": [1.0, 2.0]}, {"x": "final(x)"}, dt=0.01, backend="xla")
     np.testing.assert_allclose(found["x"], np.exp([-1, -2]), rtol=1e-6)
