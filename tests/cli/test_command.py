@@ -218,6 +218,7 @@ def test_a_terminal_gets_a_bar_and_a_log_plain_lines(command, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+@pytest.mark.exhaustive
 def test_input_past_the_limits_is_refused_under_a_cap_on_memory(tmp_path):
     bomb = "define:\n a0: &a0 [1]\n" + "".join(f" a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 10}]\n" for i in range(12))
     studies = {

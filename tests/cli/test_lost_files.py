@@ -100,6 +100,7 @@ def test_an_edited_study_of_the_first_release_is_kept(command):
     assert files("a")["study_edited.yaml"] == b"model: sir  # mine"
 
 
+@pytest.mark.exhaustive
 def test_a_refused_multirun_changes_nothing(command, refused):
     write("a/jobs.csv", "mine")
     write("a/summary.json", "{}")
@@ -166,6 +167,7 @@ def test_a_swap_that_is_killed_at_any_move_is_undone_by_the_next_run(tmp_path, m
 
 
 @pytest.mark.parametrize("name", ["count", ".0.json", "jobs.csv", "summary.json"])
+@pytest.mark.exhaustive
 def test_a_multirun_on_a_full_disk_ends_in_a_message_and_resumes(command, monkeypatch, name):
     words, real_open = (*SEVERAL, "seed=1,2"), Path.open
 

@@ -56,6 +56,7 @@ def test_a_multirun_is_not_overwritten_and_can_be_resumed(command):
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs processor affinity")
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.exhaustive
 def test_parallel_jobs_share_the_cores(launcher, tmp_path):
     (tmp_path / "m.py").write_text(PINNED)
     (tmp_path / "s.yaml").write_text("model: m.py\nfigures: false")

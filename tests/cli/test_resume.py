@@ -122,6 +122,7 @@ def test_a_key_of_a_later_release_stops_a_resume_only_when_it_is_set(monkeypatch
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill -9", "Ctrl-C"])
+@pytest.mark.exhaustive
 def test_a_killed_run_gives_the_result_of_an_unbroken_one(command, tmp_path, stop):
     words = ("model=sir", "task=ensemble", "n=1e6", "figures=false")
     # Each checkpoint is slowed, so that the signal finds the run unfinished on a machine of any speed.

@@ -67,6 +67,7 @@ def scheduler(dask):
         yield json.loads(dask.file.read_text())["address"], client, workers
 
 
+@pytest.mark.exhaustive
 def test_workers_without_the_model_agree_with_one_process_though_one_is_killed(command, scheduler, tmp_path):
     address, client, workers = scheduler
     (tmp_path / "m.py").write_text(MODEL)
@@ -90,6 +91,7 @@ def test_workers_without_the_model_agree_with_one_process_though_one_is_killed(c
     assert numbers(survived["outputs"]) == pytest.approx(numbers(command(*words).summary["outputs"]), rel=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_a_local_cluster_listens_on_loopback_alone():
     with Cluster("local", 2) as cluster:
         assert list(cluster.map(abs, range(0, -500, -1), 500)) == list(range(500))  # in order, many to a task
@@ -100,6 +102,7 @@ def test_a_local_cluster_listens_on_loopback_alone():
     assert listening == {"127.0.0.1"}
 
 
+@pytest.mark.exhaustive
 def test_an_unreachable_scheduler_is_a_clear_error(command):
     with socket.socket() as deaf:  # bound but not listening, so the port is ours and refuses
         deaf.bind(("127.0.0.1", 0))
