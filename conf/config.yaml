@@ -15,6 +15,7 @@ define: {}
 params: {}
 initial: {}
 interventions: []
+inputs: {}  # names that follow a table over time
 disease_free: {}
 region: null
 time: {start: null, end: null, method: null, dt: null, rtol: null, save_every: null, period: null}  # null: the model's own, or else the default

@@ -12,7 +12,7 @@ import numpy as np
 from ensemble.arrays import Array, Namespace
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.steady import steady_backend, steady_outputs
-from ensemble.evaluation.stepping import FixedSteps, Stepping, Times, has_switches, rk4_steps
+from ensemble.evaluation.stepping import FixedSteps, Stepping, Times, has_switches, rk4_steps, suited
 from ensemble.model.dynamics import Arrays
 from ensemble.solve.backends.backend import Backend
 from ensemble.solve.program import Grid, Program
@@ -57,6 +57,7 @@ class Evaluator:
 
     def by(self, stepping: Stepping, *retries: Stepping) -> "Evaluator":
         """The same runs, stepped otherwise."""
+        stepping = suited(stepping, self.plan.program, np.ptp(self.grid.edges))
         return dataclasses.replace(self, stepping=stepping, retries=retries).saving(self.grid.save_times)
 
     def saving(self, times: Times) -> "Evaluator":
@@ -86,7 +87,11 @@ class Evaluator:
         outputs = [xp.broadcast_to(value, count) for value in plan.outputs(values, probes, xp).values()]
         outputs = xp.asarray(outputs, float).reshape(-1, count)
         # What outputs are made from is checked too, since a comparison would turn its NaN into 0.
-        defined = xp.isfinite(outputs).all(0) & ~xp.isnan(probes).any(0) & xp.isfinite(series).all((0, 1))
+        finite = xp.isfinite(outputs)
+        if plan.firsts:
+            never = xp.stack(plan.never(probes, xp))
+            outputs, finite = xp.where(never, np.nan, outputs), finite | never
+        defined = finite.all(0) & ~xp.isnan(probes).any(0) & xp.isfinite(series).all((0, 1))
         for name in plan.steady:
             defined &= xp.isfinite(values[name])
         status = xp.asarray(classify(results[-1], defined, self.backend.precision, xp))
@@ -154,6 +159,8 @@ class Evaluator:
             np.array([found[name] for name in plan.formulas]).reshape(-1, len(names))
             for found in push_forward(finish, values | probes | steady[0], tangents | d_probes | steady[1])
         )
+        if plan.firsts:
+            outputs, d_outputs = np.where(plan.never(results[0], np), np.nan, [outputs, d_outputs])
         return Runs(outputs[:, :1], series[..., :1], status[:1]), Runs(d_outputs, d_series, status)
 
     def backend_used(self, draws: Arrays) -> str:

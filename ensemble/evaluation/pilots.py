@@ -93,7 +93,7 @@ class Pilots:
         plan = self.evaluator.plan
         labels = [*(f"outputs.{name}" for name in plan.formulas), *(f"`{label}`" for label in plan.series)]
         changes = [
-            Error(float(np.abs(a - b).max(initial=0.0) / max(np.abs(b).max(initial=0.0), 1e-300)), label)
+            Error(_largest(a - b) / max(_largest(b), 1e-300), label)
             for a, b, label in zip(_quantities(rough), _quantities(exact.runs), labels, strict=True)
         ]
         # Rounding error never converges, so an output that is nothing else says nothing about the step.
@@ -128,6 +128,11 @@ def judge(error: Error, rtol: float, finding: str, remedy: str) -> list[str]:
     if error.size > USELESS_ERROR:
         raise RunError(f"The step is too inaccurate: {finding}. {remedy}")
     return [f"The step misses time.rtol = {rtol:g}: {finding}. {remedy}"]
+
+
+def _largest(values: np.ndarray) -> float:
+    """A NaN is a `first` that never came."""
+    return float(np.nanmax(np.abs(values), initial=0.0))
 
 
 def _quantities(runs: Runs) -> list[np.ndarray]:

@@ -4,6 +4,9 @@ Every number goes into the loop as an input, never as a constant, so studies tha
 program and its compiled code. Such inputs, and the loop's results, get names that start with `#`.
 """
 
+import dataclasses
+import functools
+import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -11,10 +14,13 @@ import numpy as np
 
 from ensemble.analysis.equilibria.newton import require_equilibria
 from ensemble.analysis.r0.disease_free import require_infection
-from ensemble.arrays import Namespace, Numeric, Raw
+from ensemble.analysis.r0.effective import effective_number
+from ensemble.arrays import Array, Namespace, Numeric, Raw
 from ensemble.errors import InputError
-from ensemble.model.dynamics import Arrays
-from ensemble.model.expressions.parser import check_name, parse
+from ensemble.evaluation.scheduling import Scheduler
+from ensemble.model.dynamics import NEVER, Arrays
+from ensemble.model.expressions.logic import is_condition, truth
+from ensemble.model.expressions.parser import Forms, check_name, parse
 from ensemble.model.expressions.tree import (
     Call,
     Expression,
@@ -28,15 +34,16 @@ from ensemble.model.expressions.tree import (
     walk,
     whole_exponent,
 )
-from ensemble.model.scenario import Intervention, Scenario
+from ensemble.model.policy import RATE_FORMS, RT
+from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
 from ensemble.model.switches import model_switches, switches
 from ensemble.solve.integration import Integration, Probe
-from ensemble.solve.timeline import Schedule, Timeline, Window
 
-RUN_FORMS = {"final": 1, "at": 2, "max": 1, "min": 1, "argmax": 1, "integral": 1, "total": 1}
+RUN_FORMS = {"final": 1, "at": 2, "max": 1, "min": 1, "argmax": 1, "integral": 1, "total": 1, "duration": 1}
 STEADY_FORMS = {"r0": 0, "stable": 1, "endemic": 1}
-FORMS = RUN_FORMS | STEADY_FORMS
+FORMS = RUN_FORMS | STEADY_FORMS | {"first": 1}
+FUNCTIONS: Forms = {**FORMS, **RATE_FORMS, "first": (1, 2)}
 EQUILIBRIA = ("endemic", "disease_free")
 
 
@@ -50,6 +57,7 @@ class Plan:
     steady: Mapping[str, Call]  # forms that need no integration, such as `r0()`
     extra_inputs: Mapping[str, Expression]
     program: Integration
+    firsts: frozenset[str]
 
     @classmethod
     def of(
@@ -68,7 +76,15 @@ class Plan:
             formulas[name] = builder.output(text, f"outputs.{check_name(name, 'outputs')}", formulas)
         kept = tuple(builder.series(text, series_key) for text in (series or {}).values())
         program = builder.program(kept)
-        return cls(scenario, formulas, tuple(series or ()), builder.steady, builder.extra_inputs, program)
+        return cls(
+            scenario,
+            formulas,
+            tuple(series or ()),
+            builder.steady,
+            builder.extra_inputs,
+            program,
+            frozenset(builder.firsts),
+        )
 
     @property
     def integrates(self) -> bool:
@@ -79,6 +95,12 @@ class Plan:
         values = self.scenario.resolve(draws, xp, shifts)
         moved = {s.shift: (shifts or {}).get(s.param, 0.0) for s in self.program.timeline.schedules if s.shift}
         return values | moved | {name: evaluate(tree, values, xp) for name, tree in self.extra_inputs.items()}
+
+    def never(self, probes: Array, xp: Namespace) -> list[Array]:
+        """For each output, the draws in which it is undefined, because a condition of `first` never held."""
+        missing = {f"#probe {index}": row == np.inf for index, row in enumerate(probes)}
+        used = ([missing[name] for name in names(tree) if name in self.firsts] for tree in self.formulas.values())
+        return [functools.reduce(operator.or_, rows, xp.zeros(probes.shape[1], bool)) for rows in used]
 
     def cancelling(self, values: Arrays) -> np.ndarray:
         """For each probe and then each series, the size of the terms that its quantity adds up, at the start."""
@@ -104,9 +126,11 @@ class _Builder:
         self.known = dict.fromkeys([*scenario.params, *self.moving])
         self.probes: list[Probe] = []
         self.steady: dict[str, Call] = {}
-        self.extra_inputs: dict[str, Expression] = {}
-        self.marks: list[tuple[str, Expression]] = []
-        self.corners = list(model_switches(self.dynamics))
+        self.extra_inputs: dict[str, Expression] = {"#start": Number(scenario.start)}
+        self.scheduler = Scheduler(scenario, drawn, self._input, self._in_loop)
+        self.firsts: set[str] = set()  # the probes that may never get a value, and have no stand-in for one
+        self._following = scenario.following
+        self.corners = [time for time in model_switches(self.dynamics) if self._following.isdisjoint(names(time))]
 
     def output(self, text: Raw, key: str, earlier: Mapping[str, Expression]) -> Expression:
         def replace(node: Expression) -> Expression | None:
@@ -116,24 +140,30 @@ class _Builder:
                 raise InputError(
                     f"{key}: `{node.name}` is not one number. Write final({node.name}), max({node.name}) or so."
                 )
-            if not isinstance(node, Call) or not _is_form(node):
+            if node == RT:
+                raise InputError(f"{key}: rt() is not one number. Write at(rt(), 60), first(rt() < 1) or so.")
+            if not isinstance(node, Call) or not is_form(node):
                 return None
             if node.function in STEADY_FORMS:
                 return self._steady(node, key)
             if (probe := self._probe(node, key)) not in self.probes:
                 self.probes.append(probe)
-            return Name(f"#probe {self.probes.index(probe)}")
+            found = Name(f"#probe {self.probes.index(probe)}")
+            if node.function == "first" and len(node.args) > 1:
+                return call("where", call("<", found, Number(NEVER)), found, rewrite(node.args[1], replace))
+            self.firsts |= {found.name} if node.function == "first" else set()
+            return found
 
-        return rewrite(parse(text, key, self.known | dict.fromkeys([*earlier, *EQUILIBRIA, "r0()"]), FORMS), replace)
+        return rewrite(
+            parse(text, key, self.known | dict.fromkeys([*earlier, *EQUILIBRIA, "r0()"]), FUNCTIONS), replace
+        )
 
     def series(self, text: Raw, key: str) -> Probe:
-        tree = parse(text, key, self.known, {form: 1 for form, count in RUN_FORMS.items() if count == 1})
-        return self._probe(tree if isinstance(tree, Call) and _is_form(tree) else call("final", tree), key)
+        tree = parse(text, key, self.known, {form: 1 for form, count in RUN_FORMS.items() if count == 1} | RATE_FORMS)
+        return self._probe(tree if isinstance(tree, Call) and is_form(tree) else call("final", tree), key)
 
     def program(self, series: tuple[Probe, ...]) -> Integration:
-        events = tuple(self._input(event.time) for event in self.dynamics.events)
-        corners = tuple(map(self._input, dict.fromkeys(self.corners)))
-        timeline = Timeline(self._schedules(), events, corners, tuple(self.marks))
+        timeline = self.scheduler.timeline(tuple(map(self._input, dict.fromkeys(self.corners))))
         shifts = [schedule.shift for schedule in timeline.schedules if schedule.shift]
         inputs = (*self.scenario.params, *self.dynamics.states, *self.extra_inputs, *shifts)
         return Integration(self.dynamics, inputs, tuple(self.probes), series, timeline)
@@ -144,7 +174,7 @@ class _Builder:
                 raise InputError(f"{key}: write stable(endemic) or stable(disease_free), not {show(form)}.")
         elif form.args:
             self._check_inner(form, key)
-            if "t" in names(form):
+            if "t" in names(form) or RT in walk(form):
                 raise InputError(f"{key}: an equilibrium has no time, so endemic() cannot use `t`. Leave it out.")
         require_infection(self.dynamics)
         if form.function != "r0":
@@ -154,24 +184,42 @@ class _Builder:
 
     def _probe(self, form: Call, key: str) -> Probe:
         self._check_inner(form, key)
-        self.corners += switches(form.args[0], self.moving.keys() - {"t"})
-        quantity = self._without_numbers(form.args[0])
+        if form.function == "first":
+            return Probe("first", Number(0.0), self.scheduler.first(truth(form.args[0])))
+        if form.function == "duration":
+            self.scheduler.conditions.append(holds := self._in_loop(truth(form.args[0])))
+            return Probe("integral", holds)
+        self.corners += switches(form.args[0], {*self.moving, *self._following} - {"t"})
+        quantity = self._in_loop(form.args[0])
         if form.function == "total" and isinstance(quantity, Name) and quantity.name in self.dynamics.blocks:
             raise InputError(
                 f"{key}: total() takes a flow, and `{quantity.name}` is a state. Use integral() or final()."
             )
         if form.function != "at":
             return Probe("integral" if form.function == "total" else form.function, quantity)  # type: ignore[arg-type]
-        if any(name in self.moving for name in names(form.args[1])):
+        if any(name in self.moving for name in names(form.args[1])) or RT in walk(form.args[1]):
             raise InputError(f"{key}: the time in at() may use numbers and parameters only.")
-        self.marks.append((time := self._input(form.args[1]), quantity))
+        self.scheduler.marks.append((time := self._input(form.args[1]), quantity))
         return Probe("at", quantity, time)
 
     def _check_inner(self, form: Call, key: str) -> None:
-        for arg in form.args:
+        for arg in form.args[:1] if form.function == "first" else form.args:
             parse(arg, key, self.known)
-            if inner := next((node for node in walk(arg) if isinstance(node, Call) and _is_form(node)), None):
+            if inner := next((node for node in walk(arg) if isinstance(node, Call) and is_form(node)), None):
                 raise InputError(f"{key}: {show(inner)} cannot stand inside {form.function}(). Combine them outside.")
+
+    def _in_loop(self, expression: Expression) -> Expression:
+        """A formula of the state, ready for the program. A condition that has a `let` name is spelt out."""
+        let = {name: tree for name, tree in self.dynamics.let if is_condition(tree)}
+
+        def replace(node: Expression) -> Expression | None:
+            if node == RT:
+                require_infection(self.dynamics)
+                self.dynamics = dataclasses.replace(self.dynamics, derived=(("#rt", effective_number),))
+                return Name("#rt")
+            return rewrite(let[node.name], replace) if isinstance(node, Name) and node.name in let else None
+
+        return self._without_numbers(rewrite(expression, replace))
 
     def _without_numbers(self, expression: Expression) -> Expression:
         def replace(node: Expression) -> Expression | None:
@@ -185,40 +233,6 @@ class _Builder:
         self.extra_inputs[name := f"#input {len(self.extra_inputs)}"] = expression
         return name
 
-    def _schedules(self) -> tuple[Schedule, ...]:
-        """The parameters that interventions change, and those derived from them, which must follow."""
-        schedules: dict[str, Schedule] = {}
-        listed = [(i.param, self._window(i)) for i in self.scenario.interventions]
-        common = {member: name for name, members in self.scenario.model.members.items() for member in members}
-        for param, definition in self.scenario.definitions.items():
-            windows = self._windows(param, common.get(param), listed)
-            derived = param in self.scenario.params and param not in self.drawn
-            if derived and any(name in schedules for name in names(definition)):
-                schedules[param] = Schedule(param, windows, self._without_numbers(definition), f"#shift {param}")
-            elif windows:
-                schedules[param] = Schedule(param, windows)
-        return tuple(schedules.values())
 
-    def _window(self, given: Intervention) -> Window:
-        start, end = self._input(given.start), self._input(given.end) if given.end else None
-        return Window(start, end, self._input(given.amount), given.multiplies)
-
-    def _windows(self, param: str, common: str | None, listed: list[tuple[str, Window]]) -> tuple[Window, ...]:
-        """Those on `param` and, if it is a group's value, on the `common` parameter: all act in the listed order."""
-        reaching = [(target, window) for target, window in listed if target in (param, common)]
-        if common and reaching and self._is_detached(param, common):
-            return tuple(window for _, window in reaching)
-        return tuple(
-            window._replace(then=tuple(later for other, later in reaching[index:] if other == common))
-            for index, (target, window) in enumerate(reaching)
-            if target == param
-        )
-
-    def _is_detached(self, member: str, common: str) -> bool:
-        """Whether a group's value is set or drawn itself, and so does not follow the common one."""
-        family = {common, *self.scenario.model.members[common]}
-        return self.scenario.sources([member], self.drawn) & family == {member}
-
-
-def _is_form(node: Call) -> bool:
-    return FORMS.get(node.function) == len(node.args)
+def is_form(node: Call) -> bool:
+    return node.function == "first" or FORMS.get(node.function) == len(node.args)

@@ -10,9 +10,11 @@ from ensemble.evaluation.pilots import Pilots, Settled
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.request import Request
 from ensemble.evaluation.step_size import settle_step
-from ensemble.evaluation.stepping import Times
+from ensemble.evaluation.stepping import MAX_OWN_STEPS, Times
 from ensemble.evaluation.tolerance import settle_tolerance
 from ensemble.model.dynamics import Arrays
+from ensemble.model.expressions.tree import evaluate
+from ensemble.model.policy import Timing
 from ensemble.solve.backends.backend import Backend
 from ensemble.solve.program import Grid
 
@@ -50,12 +52,19 @@ def _check_times(plan: Plan, pilot: Arrays, request: Request) -> list[str]:
             raise InputError(
                 f"outputs: at() reads t = {outside[0]:g}, outside the run's {start:g} to {end:g}. Raise time.end."
             )
-    for schedule in plan.program.timeline.schedules:
-        for window in schedule.windows:
-            if window.end and not np.all(values[window.end] >= values[window.start]):
-                raise InputError(
-                    f"interventions: in some draws the window on {schedule.param} ends before it starts. "
-                    "Narrow the ranges, or write its end as start + duration."
-                )
-    schedules = plan.program.timeline.schedules
-    return [s.param for s in schedules if any(np.min(values[window.start]) > end for window in s.windows)]
+    scenario, late = plan.scenario, []
+    named: list[tuple[str, Timing]] = [(window.param, window) for window in scenario.interventions]
+    for name, entry in named + [(move.source or move.target or "", move) for move in scenario.moves]:
+        first = evaluate(entry.start, values)
+        if entry.end and not np.all(evaluate(entry.end, values) >= first):
+            raise InputError(
+                f"interventions: in some draws the window on {name} ends before it starts. "
+                "Narrow the ranges, or write its end as start + duration."
+            )
+        if entry.every and not np.min(evaluate(entry.every, values)) > (least := 4 * request.span / MAX_OWN_STEPS):
+            raise InputError(
+                f"interventions: one on {name} repeats past the limit of {MAX_OWN_STEPS // 4:,} times in a run. "
+                f"Keep `every` above {least:.3g}, or write a flow."
+            )
+        late += [name] if np.min(first) > end else []
+    return list(dict.fromkeys(late))

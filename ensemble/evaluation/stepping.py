@@ -42,7 +42,7 @@ class FixedSteps:
         return integration
 
     def settings(self, grid: Grid, precision: str) -> Arrays:
-        return {}
+        return {"#start": grid.edges[0]}
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,13 @@ def rk4_steps(dt: float, span: float, located: bool) -> Stepping:
         return FixedSteps(dt)
     Grid.regular(span, dt)  # which refuses too many steps
     return OwnSteps(RK4(), 1.0, dt, limit=int(span / dt) + MAX_OWN_STEPS)
+
+
+def suited(stepping: Stepping, integration: Integration, span: float) -> Stepping:
+    """The same, unless it is on a grid and the integration cannot be."""
+    if isinstance(stepping, FixedSteps) and integration.timeline.needs_own_steps:
+        return rk4_steps(min(stepping.dt, span) / 2**stepping.halvings, span, located=True)
+    return stepping
 
 
 def has_switches(integration: Integration) -> bool:

@@ -34,11 +34,16 @@ class Flow(NamedTuple):
 
 @dataclass(frozen=True)
 class Event:
-    """At `time`, states or parameters jump to new values, all computed from the values just before."""
+    """States or parameters jump to new values, all computed from the values just before.
+
+    That is at `time`; or, with `when`, each time that this turns true. `initially` says it was so before the start.
+    """
 
     time: Expression
     assignments: tuple[tuple[str, Expression], ...]
     place: str  # in the model's file, for messages
+    when: Expression | None = None
+    initially: bool = False
 
 
 class Values:
@@ -88,6 +93,7 @@ class Dynamics:
     let: tuple[tuple[str, Expression], ...] = ()  # each after those it uses
     events: tuple[Event, ...] = ()
     groups: tuple[str, ...] = ()
+    derived: tuple[tuple[str, Callable[..., Any]], ...] = ()  # names for functions of (dynamics, t, y, p)
 
     @functools.cached_property
     def blocks(self) -> dict[str, tuple[str, ...]]:
@@ -184,6 +190,7 @@ class Dynamics:
         let = dict(self.let)
         wanted = needed(names(expression), let)
         scope = {"t": t, **p, **self._by_name(y, wanted)}
+        scope |= {name: function(self, t, y, p) for name, function in self.derived if name in wanted}
         if wanted - scope.keys() - let.keys():
             flows = {name: term.rate for name, term in self.terms(t, y, p).items() if isinstance(term, Flow)}
             scope = self._by_name(flows, wanted) | scope

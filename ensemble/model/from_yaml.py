@@ -12,12 +12,12 @@ from ensemble.model.expressions.definitions import in_order, needed
 from ensemble.model.expressions.doubts import doubts_in
 from ensemble.model.expressions.parser import check_name, parse
 from ensemble.model.expressions.tree import Expression, evaluate, names
-from ensemble.model.model import Model
+from ensemble.model.model import Model, with_inputs
 from ensemble.model.paper_keys import by_state, without_argument
 
 KEYS = (
     *("name", "source", "meanings", "params", "states", "infected", "let", "flows", "equations", "new_infections"),
-    *("time", "uncertain", "outputs", "region"),
+    *("time", "uncertain", "outputs", "region", "inputs"),
 )
 
 
@@ -46,12 +46,13 @@ class Formulas:
 
 def model_from_mapping(content: Mapping[str, Raw], name: str = "model") -> Model:
     spec = fields.mapping(content, "model", KEYS, required=["states"])
-    params = fields.mapping(spec.get("params"), "params")
+    inputs = fields.mapping(spec.get("inputs"), "inputs")
+    params = with_inputs(spec.get("params"), inputs)
     states, let = without_argument(spec["states"], "states", "0"), without_argument(spec.get("let"), "let", "t")
     if bool(spec.get("flows")) == bool(spec.get("equations")):
         raise InputError("model: give either `flows` or `equations`, and not both.")
     known = dict.fromkeys(check_name(name, "model") for name in ["t", *params, *states, *let])
-    read = functools.partial(parse, known=known, constants=params)
+    read = functools.partial(parse, known=known, constants=params.keys() - inputs.keys())
     definitions = {name: read(text, f"let.{name}") for name, text in let.items()}
     ordered = tuple(in_order(definitions, "let").items())
     texts = {key: by_state(spec.get(key) or None, key, states) for key in ("equations", "new_infections")}
@@ -70,6 +71,7 @@ def model_from_mapping(content: Mapping[str, Raw], name: str = "model") -> Model
         fields.sequence(spec.get("infected"), "infected"),
         formulas("new_infections") if spec.get("new_infections") else None,
         definitions,
+        inputs=inputs,
         time=fields.mapping(spec.get("time"), "time"),
         uncertain=fields.mapping(spec.get("uncertain"), "uncertain"),
         outputs=fields.mapping(spec.get("outputs"), "outputs"),

@@ -4,8 +4,8 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
+from ensemble.arrays import Raw, Tree
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
 from ensemble.model.dynamics import Dynamics, Event
@@ -25,20 +25,21 @@ class Model:
     `name`, `params`, `states` and `infected` are public; the other attributes may change between releases.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Tree]
     name: str
     params: Mapping[str, Value]
     states: Mapping[str, Value]  # initial values
     infected: Sequence[str] = ()
-    new_infections: Callable[..., Any] | None = None
-    let: Mapping[str, Any] = field(default_factory=dict)  # named expressions of the state, for outputs
+    new_infections: Callable[..., Tree] | None = None
+    let: Mapping[str, Raw] = field(default_factory=dict)  # named expressions of the state, for outputs
     events: Sequence[Event] = ()
     groups: Sequence[str] = ()
     totals: Mapping[str, Value] = field(default_factory=dict, kw_only=True)  # initial values that groups share out
     members: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)  # a parameter's names by group
     read_only: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # parameters, and what to set instead
-    time: Mapping[str, Any] = field(default_factory=dict)
-    uncertain: Mapping[str, Any] = field(default_factory=dict)
+    inputs: Mapping[str, Raw] = field(default_factory=dict, kw_only=True)  # tables, each named among `params`
+    time: Mapping[str, Raw] = field(default_factory=dict)
+    uncertain: Mapping[str, Raw] = field(default_factory=dict)
     outputs: Mapping[str, str] = field(default_factory=dict)
     region: Sequence[str] = ()
     source: str = ""
@@ -83,34 +84,43 @@ class Model:
         )
 
 
+def with_inputs(params: Raw, inputs: Raw) -> dict[str, Value]:
+    """An input is a parameter too. Its value comes from its table, when a scenario reads that."""
+    own = fields.mapping(params, "params")
+    return own | {name: 1.0 for name in fields.mapping(inputs, "inputs") if name not in own}
+
+
 def define_model(
     *,
     params: Mapping[str, Value],
     states: Mapping[str, Value],
     infected: Sequence[str] = (),
-    new_infections: Callable[..., Any] | None = None,
-    time: Mapping[str, Any] | None = None,
-    uncertain: Mapping[str, Any] | None = None,
+    new_infections: Callable[..., Tree] | None = None,
+    time: Mapping[str, Raw] | None = None,
+    uncertain: Mapping[str, Raw] | None = None,
     outputs: Mapping[str, str] | None = None,
     region: Sequence[str] = (),
     source: str = "",
     meanings: Mapping[str, str] | None = None,
-) -> Callable[[Callable[..., Any]], Model]:
+    inputs: Mapping[str, Raw] | None = None,
+) -> Callable[[Callable[..., Tree]], Model]:
     """Turn a pure JAX function of `(t, y, p)` into a model.
 
     The function returns a dict of `Flow`s by name, or the derivatives: a dict by state, or a sequence in the order
     of `states`. With derivatives, R0 needs `new_infections`, a like function that gives their rate by infected state.
-    `params` and `states` hold numbers, or expressions of one another. The rest are defaults for a study's keys.
+    `params` and `states` hold numbers, or expressions of one another. Each of `inputs` follows a table over time,
+    and is read as a parameter is. The rest are defaults for a study's keys.
     """
 
-    def decorate(function: Callable[..., Any]) -> Model:
+    def decorate(function: Callable[..., Tree]) -> Model:
         return Model(
             function,
             getattr(function, "__name__", "model"),
-            params,
+            with_inputs(params, inputs),
             states,
             fields.sequence(infected, "infected"),
             new_infections,
+            inputs=inputs or {},
             time=time or {},
             uncertain=uncertain or {},
             outputs=outputs or {},

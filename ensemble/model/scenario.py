@@ -1,5 +1,6 @@
 """A model with a study's values: everything that turns one draw into the numbers of one run."""
 
+import bisect
 import dataclasses
 import functools
 import itertools
@@ -15,21 +16,10 @@ from ensemble.files import fields
 from ensemble.model.dynamics import NEVER, Arrays, Dynamics
 from ensemble.model.expressions.definitions import in_order, needed
 from ensemble.model.expressions.parser import check_name, constant, parse
-from ensemble.model.expressions.tree import Expression, Number, evaluate, names
+from ensemble.model.expressions.tree import Expression, Number, call, evaluate, names
+from ensemble.model.inputs import Input, read_inputs
 from ensemble.model.model import Model
-
-MAX_INTERVENTIONS = 100
-
-
-@dataclass(frozen=True)
-class Intervention:
-    """From `start` until `end`, `param` is multiplied by `amount`, or set to it."""
-
-    param: str
-    start: Expression
-    end: Expression | None
-    amount: Expression
-    multiplies: bool
+from ensemble.model.policy import Intervention, Move, Scope, check_times, read_policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +32,9 @@ class Scenario:
     interventions: tuple[Intervention, ...]
     disease_free: Mapping[str, Expression]  # where the search for the disease-free state starts, if the study says
     period: float | None = None  # of whatever changes with time, for R0
+    start: float = 0.0
+    moves: tuple[Move, ...] = ()
+    inputs: tuple[Input, ...] = ()  # their `definitions` are their values at the start
 
     @classmethod
     def of(
@@ -53,13 +46,18 @@ class Scenario:
         interventions: Sequence[Raw] | None = None,
         disease_free: Mapping[str, Raw] | None = None,
         period: float | None = None,
+        start: float = 0.0,
+        inputs: Mapping[str, Raw] | None = None,
     ) -> "Scenario":
         """Check a study's keys of these names against the model, and apply them."""
-        texts = {name: ("params", value) for name, value in model.params.items()}
+        texts: dict[str, tuple[str, Raw]] = {name: ("params", value) for name, value in model.params.items()}
         for name, value in fields.mapping(define, "define").items():
             if check_name(name, "define") in ("t", *model.params, *model.totals, *model.states, *model.let):
                 raise InputError(f"define.{name}: the model already has that name. Use `params`, or a new name.")
             texts[name] = "define", value
+        tables = _tables(model, fields.mapping(inputs, "inputs"), fields.mapping(params, "params"))
+        followed = read_inputs(tables, texts.keys() - tables.keys(), [*model.totals, *model.states, *model.let])
+        texts |= {each.name: ("inputs", _value_at(each, start)) for each in followed}
         parameters = tuple(texts)
         states = {**model.totals, **model.states}
         texts |= {name: ("states", value) for name, value in states.items()}
@@ -70,22 +68,34 @@ class Scenario:
                 if value is not None:
                     texts[name] = key, value
         definitions = {name: _definition(value, f"{key}.{name}", texts) for name, (key, value) in texts.items()}
-        specs = fields.sequence(interventions, "interventions")
-        if len(specs) > MAX_INTERVENTIONS:
-            raise InputError(f"interventions: more than the limit of {MAX_INTERVENTIONS}. Merge some windows.")
-        windows = tuple(_intervention(spec, f"interventions.{i}", parameters, texts) for i, spec in enumerate(specs))
+        definitions = in_order(definitions, "params")
+        fixed = set(parameters) - _following(definitions, tables)
+        scope = Scope(parameters, fixed, model.states, {"t", *texts}, functools.partial(_moving_names, model), start)
+        policy = read_policy(interventions, scope)
         chosen = fields.mapping(disease_free, "disease_free", model.states)
-        start = {state: _definition(value, f"disease_free.{state}", texts) for state, value in chosen.items()}
-        if sick := [state for state in model.infected if start.get(state, Number(0)) != Number(0)]:
+        rest = {state: _definition(value, f"disease_free.{state}", texts) for state, value in chosen.items()}
+        if sick := [state for state in model.infected if rest.get(state, Number(0)) != Number(0)]:
             raise InputError(f"disease_free.{sick[0]}: an infected state is 0 where there is no disease. Leave it out.")
-        scenario = cls(model, in_order(definitions, "params"), parameters, windows, start, period)
+        windows = tuple(entry for entry in policy if isinstance(entry, Intervention))
+        moves = tuple(entry for entry in policy if isinstance(entry, Move))
+        scenario = cls(model, definitions, parameters, windows, rest, period, start, moves, followed)
         scenario._check_nominal({name: key for name, (key, _) in texts.items()})
+        check_times(policy, scenario.nominal)
         scenario._refuse_races()
         return scenario
 
     @property
     def dynamics(self) -> Dynamics:
         return self.model.dynamics
+
+    @property
+    def warnings(self) -> list[str]:
+        return [sentence for each in self.inputs for sentence in each.warnings]
+
+    @property
+    def following(self) -> set[str]:
+        """The parameters that follow a table."""
+        return _following(self.definitions, [each.name for each in self.inputs]) & set(self.params)
 
     @functools.cached_property
     def nominal(self) -> dict[str, float]:
@@ -117,18 +127,10 @@ class Scenario:
         for name, value in self.nominal.items():
             if not np.isfinite(value):
                 raise InputError(f"{keys[name]}.{name}: evaluates to {value}. Check for a division by zero.")
-        for index, window in enumerate(self.interventions):
-            with np.errstate(all="ignore"):
-                start = fields.number(evaluate(window.start, self.nominal), f"interventions.{index}.start")
-                end = np.inf if window.end is None else evaluate(window.end, self.nominal)
-            if not end >= start:
-                raise InputError(
-                    f"interventions.{index}: ends at {end:g}, before it starts at {start:g}. Swap the two."
-                )
 
     def _refuse_races(self) -> None:
         """The order of simultaneous events is open, so neither may set what the other uses."""
-        times = {event: float(evaluate(event.time, self.nominal)) for event in self.model.events}
+        times = {event: float(evaluate(event.time, self.nominal)) for event in self.model.events if event.when is None}
         for time, together in itertools.groupby(sorted(times, key=times.__getitem__), times.__getitem__):
             written: set[str] = set()
             used: set[str] = set()
@@ -145,6 +147,14 @@ class Scenario:
                 used |= uses
 
 
+def _tables(model: Model, own: Mapping[str, Raw], params: Mapping[str, Raw]) -> dict[str, Raw]:
+    """The study's tables join the model's. A value in `params` replaces a table of the model's."""
+    if both := [name for name in own if own[name] is not None and params.get(name) is not None]:
+        raise InputError(f"inputs.{both[0]}: `params` sets it too. Keep one of the two.")
+    tables = {name: table for name, table in model.inputs.items() if params.get(name) is None}
+    return tables | {name: table for name, table in own.items() if table is not None}
+
+
 def _definition(value: Raw, key: str, known: MutableMapping[str, Raw]) -> Expression:
     tree = parse(value, key, ChainMap({"t": None}, known))
     if "t" in (used := names(tree)):
@@ -158,25 +168,24 @@ def _misplaced(key: str, name: str, allowed: Collection[str], known: Collection[
     return unknown(f"{key}.{name}", "parameter" if key == "params" else "state", name, allowed)
 
 
-def _intervention(content: Raw, key: str, params: Collection[str], known: Collection[str]) -> Intervention:
-    spec = fields.mapping(content, key, ("param", "start", "end", "factor", "value"), required=["param"])
-    given = {
-        name: parse(value, f"{key}.{name}", ["t", *known])
-        for name, value in spec.items()
-        if name != "param" and value is not None
-    }
-    for name, tree in given.items():
-        if moving := [used for used in names(tree) if used not in params]:
-            raise InputError(
-                f"{key}.{name}: a window is fixed before the run, so it cannot use `{moving[0]}`. For a rate that "
-                "follows the time or the state, write where(…) in the model."
-            )
-    if ("factor" in given) == ("value" in given):
-        raise InputError(f"{key}: give either `factor`, to multiply the parameter, or `value`, to set it.")
-    return Intervention(
-        fields.choice(spec["param"], f"{key}.param", params, "parameter"),
-        given.get("start", Number(0.0)),
-        given.get("end"),
-        given["factor" if "factor" in given else "value"],
-        "factor" in given,
-    )
+def _following(definitions: Mapping[str, Expression], tables: Collection[str]) -> set[str]:
+    """The values that follow a table, directly or through others."""
+    following = set(tables)
+    for name, definition in definitions.items() if tables else ():
+        if not following.isdisjoint(names(definition)):
+            following.add(name)
+    return following
+
+
+def _moving_names(model: Model) -> Collection[str]:
+    from ensemble.model.structure import structure
+
+    return structure(model.dynamics).names
+
+
+def _value_at(given: Input, t: float) -> Expression:
+    row = max(bisect.bisect_right(given.times, t) - 1, 0)
+    if given.between == "step" or t <= given.times[row] or row + 1 == len(given.times):
+        return given.values[row]
+    (t0, t1), (first, last) = given.times[row : row + 2], given.values[row : row + 2]
+    return call("+", call("*", Number((t1 - t) / (t1 - t0)), first), call("*", Number((t - t0) / (t1 - t0)), last))

@@ -26,8 +26,9 @@ from ensemble.solve.methods.base import Control, Method, Step
 from ensemble.solve.pieces import SMOOTH
 from ensemble.solve.status import Status
 from ensemble.solve.system import Equations, GraphSystem, Piece, System, system_of
+from ensemble.solve.timeline import Clock
 
-SETTINGS = ("#start", "#end", "#tolerance", "#depth", "#longest", "#limit", "#eps", "#tiny")
+SETTINGS = ("#end", "#tolerance", "#depth", "#longest", "#limit", "#eps", "#tiny")
 _STEPPING, _AT_STOP, _DONE, _STALLED = 0.0, 1.0, 2.0, 3.0
 
 
@@ -78,12 +79,15 @@ class Adaptive:
 
     @functools.cached_property
     def system(self) -> System:
-        run = self.integration
-        return system_of(Equations(run.dynamics, run.inputs, tuple(run.integrands), tuple(run.maximised)))
+        run, line = self.integration, self.integration.timeline
+        followed = tuple(run.integrands), tuple(run.maximised), line.conditions, line.flowing
+        return system_of(Equations(run.dynamics, (*run.inputs, *line.names), *followed))
 
     def start(self, values: Arrays) -> _Progress:
         run, zero, t = self._run.start(values), jnp.zeros(()), values["#start"]
-        crossings = Crossings.none_yet(self.system) if self.system.pieces.fences else None
+        crossings = (
+            Crossings.none_yet(self.system) if self.system.smoothness.size or self._run.timeline.triggers else None
+        )
         now = _Progress(run, t, zero, (values["#end"] - t) / 256, zero, zero + jnp.inf, zero, crossings, None)
         if not self._run.series:
             return now
@@ -96,8 +100,10 @@ class Adaptive:
             return behind if now.crossings is None else behind & ~now.crossings.chatter(self.system)
 
         def move(now: _Progress) -> _Progress:
-            if now.run.clock is not None:
+            if self._run.timeline.stops:
                 now = rarely(now.phase == _AT_STOP, functools.partial(self._pass_stop, values), now)
+            if self._run.timeline.triggers:
+                now = rarely(self._is_turning(values, now), functools.partial(self._turn, values), now)
             return self._step(values, now)
 
         # With save times, most calls find that every lane is past this one already.
@@ -117,12 +123,10 @@ class Adaptive:
 
     def finish(self, values: Arrays, now: _Progress, t: jax.Array) -> list[jax.Array]:
         *probes, health = self._run.finish(values, now.run, t)
-        smoothness, chatter = (
-            (jnp.array(float(SMOOTH)), False)
-            if now.crossings is None
-            else (now.crossings.smoothness, now.crossings.chatter(self.system))
-        )
-        unfinished = jnp.where(chatter, float(Status.CHATTERS), float(Status.TOO_MANY_STEPS))
+        crossings = now.crossings or Crossings.none_yet(self.system)
+        # Where the timeline needs it, RK4 locates every switch too, and keeps its order.
+        smoothness = jnp.array(float(SMOOTH)) if self._run.timeline.needs_own_steps else crossings.smoothness
+        unfinished = jnp.where(crossings.chatter(self.system), float(Status.CHATTERS), float(Status.TOO_MANY_STEPS))
         health = jnp.where((now.phase < _DONE) & ~jnp.isnan(health), unfinished, health)
         effort = Effort(now.steps, now.pace, now.fastest, smoothness)
         return [*probes, *map(jnp.asarray, effort), jnp.where(now.phase == _STALLED, jnp.nan, health)]
@@ -152,12 +156,18 @@ class Adaptive:
         return run.peaks if any(probe.kind in ("max", "min", "argmax") for probe in self._run.series) else []
 
     def _pass_stop(self, values: Arrays, now: _Progress) -> _Progress:
-        run, crossings = now.run, now.crossings
-        assert run.clock is not None
-        clock, y = self._run.timeline.pass_stop(self._run.dynamics, values, run.clock._replace(t=now.t), run.y)
-        if crossings is not None:  # a stop may move the state or a surface
-            crossings = crossings._replace(arrived=jnp.zeros_like(crossings.arrived))
-        return now._replace(run=run._replace(clock=clock, y=y), phase=jnp.array(_STEPPING), crossings=crossings)
+        clock, y = self._run.timeline.pass_stop(self._run.dynamics, values, _clock(now), now.run.y)
+        return _after_jump(now, clock, y)._replace(phase=jnp.array(_STEPPING))
+
+    def _is_turning(self, values: Arrays, now: _Progress) -> jax.Array:
+        return jnp.stack(self._run.timeline.turning(self._run.dynamics, values, _clock(now), now.run.y)).any()
+
+    def _turn(self, values: Arrays, now: _Progress) -> _Progress:
+        """If that makes another trigger turn, the next step has no length."""
+        now = _after_jump(now, *self._run.timeline.turn(self._run.dynamics, values, _clock(now), now.run.y))
+        assert now.crossings is not None
+        longest = jnp.where(self._is_turning(values, now), 0.0, now.crossings.longest)
+        return now._replace(crossings=now.crossings._replace(longest=longest))
 
     def _attempt(self, values: Arrays, now: _Progress) -> tuple[Piece, Step, jax.Array]:
         """The method's step, and the time that it may not pass."""
@@ -237,7 +247,7 @@ class Adaptive:
                 value, s = polynomial.highest(course)
                 return higher(peak, value, t + s * cut.length)
 
-            if not is_state or self._run.timeline.stops:
+            if not is_state or self._run.timeline.has_clock:
                 peak = higher(peak, jnp.where(counts, course[0], -jnp.inf), t)
             if not is_state:  # a state's own NaN lasts to the end, and shows in the health
                 peak = peak._replace(value=jnp.where(jnp.isnan(course[0]), course[0], peak.value))
@@ -246,6 +256,17 @@ class Adaptive:
             return higher(rarely(turns, refine, peak), jnp.where(counts, end, -jnp.inf), t + cut.length)
 
         return [track(peak, self.system.rows[q]) for peak, q in zip(peaks, self._run.maximised, strict=True)]
+
+
+def _clock(now: _Progress) -> Clock:
+    assert now.run.clock is not None
+    return now.run.clock._replace(t=now.t)
+
+
+def _after_jump(now: _Progress, clock: Clock, y: Arrays) -> _Progress:
+    """The state or a surface may have moved, so any sliding must begin anew."""
+    crossings = now.crossings and now.crossings._replace(arrived=jnp.zeros_like(now.crossings.arrived))
+    return now._replace(run=now.run._replace(clock=clock, y=y), crossings=crossings)
 
 
 def _scales(values: Arrays, t: jax.Array) -> Scales:

@@ -24,10 +24,10 @@ class Crossings(NamedTuple):
     @classmethod
     def none_yet(cls, system: System) -> "Crossings":
         zero = jnp.zeros(())
-        return cls(jnp.zeros(len(system.pieces.slides)), zero + jnp.inf, zero, zero + SMOOTH)
+        return cls(jnp.zeros(len(system.slides)), zero + jnp.inf, zero, zero + SMOOTH)
 
     def chatter(self, system: System) -> jax.Array:
-        return self.brief > _MOST_BRIEF + 2 * len(system.pieces.fences)
+        return self.brief > _MOST_BRIEF + 2 * len(system.smoothness)
 
 
 class Cut(NamedTuple):
@@ -48,6 +48,12 @@ class Scales(NamedTuple):
 def cut_at_fence(
     system: System, piece: Piece, course: jax.Array, whole: Cut, before: Crossings, scales: Scales
 ) -> tuple[Cut, Crossings]:
+    # A step that was allowed no length is as brief as one that is cut short.
+    clear = Crossings(
+        piece.sliding, jnp.array(np.inf), jnp.where(before.longest > 0, 0.0, before.brief + 1), before.smoothness
+    )
+    if system.size == system.first_fence:
+        return whole, clear
     fences, (low, high, size) = course[:, system.first_fence :], piece.fences
     margin = 8 * scales.eps * size + scales.tiny
     low, high = low - margin, high + margin
@@ -66,19 +72,18 @@ def cut_at_fence(
         return cut, Crossings(
             _arrivals(system, piece, crossed),
             jnp.where(~found & (inside == 0), outside * whole.length, jnp.inf).min(),
-            jnp.where(crosses & (cut.length < _BRIEF * scales.span + 8 * scales.least), before.brief + 1, 0.0),
+            jnp.where(crosses & (cut.length < _BRIEF * scales.span + 8 * scales.least), before.brief + 1, clear.brief),
             jnp.minimum(before.smoothness, jnp.where(crossed, system.smoothness, SMOOTH).min()),
         )
 
     near = polynomial.may_pass(fences, high) | polynomial.may_pass(-fences, -low)
-    clear = Crossings.none_yet(system)._replace(arrived=piece.sliding, smoothness=before.smoothness)
     return rarely(near.any(), locate, (whole, clear))
 
 
 def _arrivals(system: System, piece: Piece, crossed: jax.Array) -> jax.Array:
     """Crossing a surface puts the solution on it. Whether it stays there is for the next step to find."""
-    slides = system.pieces.slides
+    slides = system.slides
     if not slides:
         return piece.sliding
-    moved = crossed.any() & np.array([system.pieces.is_nested(slide) for slide in slides])
+    moved = crossed.any() & np.array([slide.is_nested for slide in slides])
     return jnp.where(jnp.stack([crossed[slide.fence] for slide in slides]), 1.0, jnp.where(moved, 0.0, piece.sliding))

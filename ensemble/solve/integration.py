@@ -13,13 +13,13 @@ from ensemble.model.expressions.tree import Expression, Name, call
 from ensemble.model.structure import structure
 from ensemble.solve.branching import rarely
 from ensemble.solve.methods.rk4 import cubic_peak, rk4_step
-from ensemble.solve.timeline import Clock, Timeline
+from ensemble.solve.timeline import Clock, Timeline, at_time
 
 
 class Probe(NamedTuple):
-    """One number about a quantity, for the run so far. An `at` probe reads the timeline's mark at `time`."""
+    """One number about a quantity, for the run so far. An `at` or a `first` reads the timeline's mark `time`."""
 
-    kind: Literal["final", "at", "integral", "max", "min", "argmax"]
+    kind: Literal["final", "at", "first", "integral", "max", "min", "argmax"]
     quantity: Expression
     time: str = ""
 
@@ -55,12 +55,12 @@ class Integration:
     timeline: Timeline
 
     def start(self, values: Arrays) -> Carry:
-        y, zero = self.dynamics.gather(values), jnp.zeros(())
-        peaks = [Peak(zero - jnp.inf, zero if timed else None) for timed in self.maximised.values()]
-        clock = self.timeline.start(self.dynamics, values) if self.timeline.stops else None
+        y, zero, t = self.dynamics.gather(values), jnp.zeros(()), values["#start"]
+        peaks = [Peak(zero - jnp.inf, t if timed else None) for timed in self.maximised.values()]
+        clock = self.timeline.start(self.dynamics, values) if self.timeline.has_clock else None
         if clock is None:  # with a clock, the first step of any length looks at its own start
             peaks = [
-                peak._replace(value=self.dynamics.measure(quantity, zero, y, values))
+                peak._replace(value=self.dynamics.measure(quantity, t, y, values))
                 for peak, quantity in zip(peaks, self.maximised, strict=True)
             ]
         lowest = lowest_of(zero, y) if structure(self.dynamics).non_negative else None
@@ -102,10 +102,8 @@ class Integration:
 
     def _read(self, probe: Probe, values: Arrays, carry: Carry, t: jax.Array) -> jax.Array:
         if probe.kind == "final":
-            return self.dynamics.measure(
-                probe.quantity, t, carry.y, values | (carry.clock.current if carry.clock else {})
-            )
-        if probe.kind == "at":
+            return self._measure(values | (carry.clock.current if carry.clock else {}), probe.quantity, t, carry.y)
+        if probe.kind in ("at", "first"):
             assert carry.clock is not None
             return carry.clock.marked[probe.time]
         if probe.kind == "integral":
@@ -116,20 +114,23 @@ class Integration:
             return jnp.where(jnp.isnan(peak.value), jnp.nan, peak.time)
         return peak.value if probe.kind == "max" else -peak.value
 
+    def _measure(self, p: Arrays, quantity: Expression, t: jax.Array, y: Arrays) -> jax.Array:
+        return self.timeline.measure(self.dynamics, quantity, t, y, p)
+
     def _step(self, p: Arrays, carry: Carry, t0: jax.Array, t1: jax.Array) -> Carry:
         @jax.jit  # so that the model is traced once, not once for each stage
         def slope(t: jax.Array, state: tuple[Arrays, list[jax.Array]]) -> tuple[Arrays, list[jax.Array]]:
             y = state[0]
-            rates = self.dynamics.derivatives(t, y, p)
+            rates = self.dynamics.derivatives(t, y, at_time(self.timeline.flowing, t, p))
             rates = {block: jnp.broadcast_to(jnp.asarray(rates[block], y[block].dtype), y[block].shape) for block in y}
-            return rates, [self.dynamics.measure(quantity, t, y, p) for quantity in self.integrands]
+            return rates, [self._measure(p, quantity, t, y) for quantity in self.integrands]
 
         h, (start, end) = t1 - t0, _just_inside(t0, t1) if self.timeline.corners else (t0, t1)
         (y, integrals), k1, k4 = rk4_step(slope, (carry.y, carry.integrals), h, (start, 0.5 * (start + end), end))
 
         def track(peak: Peak, quantity: Expression) -> Peak:
             def with_rate(t: jax.Array, state: Arrays, rates: Arrays) -> tuple[jax.Array, jax.Array]:
-                measure = functools.partial(self.dynamics.measure, quantity, p=p)
+                measure = functools.partial(self._measure, p, quantity)
                 return jax.jvp(measure, (t, state), (jnp.ones_like(t), rates))
 
             (x0, rate0), (x1, rough_rate1) = with_rate(start, carry.y, k1[0]), with_rate(end, y, k4[0])
@@ -174,5 +175,5 @@ def lowest_of(lowest: jax.Array, y: Arrays) -> jax.Array:
 def _just_inside(t0: jax.Array, t1: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The ends of a step, moved in by rounding error so that `t < 20` is the same in all its stages."""
     margin = 8 * float(jnp.finfo(t1.dtype).eps)
-    start, end = t0 * (1 + margin) + 1e-30, t1 * (1 - margin)
+    start, end = t0 + margin * jnp.abs(t0) + 1e-30, t1 - margin * jnp.abs(t1)
     return start, jnp.where(end > start, end, start)

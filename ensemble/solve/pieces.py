@@ -35,6 +35,7 @@ class Slide(NamedTuple):
     fence: int
     flag: Node  # an input: whether the solution is on the surface
     holds: Scalar  # whether, being there, it stays
+    is_nested: bool  # whether the surface moves when some other switch changes
 
 
 class Pieces:
@@ -78,14 +79,11 @@ class Pieces:
         self.roots = [dot(zip(shares, parts, strict=True), value) for value, *parts in zip(base, *changes, strict=True)]
         for row, (i, share) in enumerate(zip(jumps, shares, strict=True)):
             between = apply("and", apply("lt", 0.0, share), apply("lt", share, 1.0))
-            self.slides.append(Slide(i, flags[i], apply("and", between, apply("lt", matrix[row, row], 0.0))))
-            sliding = (share, 0.0, 1.0, 1.0)
-            parts = (apply("select", on[i], new, old) for new, old in zip(sliding, self.fences[i], strict=False))
-            self.fences[i] = Fence(*parts, JUMP)  # type: ignore[call-arg]
-
-    def is_nested(self, slide: Slide) -> bool:
-        """Whether its surface moves when some other switch changes."""
-        return any(node in self.modes for node in reachable([list(self.modes.values())[slide.fence]]))
+            holds = apply("and", between, apply("lt", matrix[row, row], 0.0))
+            self.slides.append(Slide(i, flags[i], holds, any(node in self.modes for node in reachable([gaps[row]]))))
+            parts = zip((share, 0.0, 1.0, 1.0), self.fences[i], strict=False)
+            value, low, high, size = (apply("select", on[i], sliding, free) for sliding, free in parts)
+            self.fences[i] = Fence(value, low, high, size, JUMP)
 
     def _can_slide(self, index: int, states: Sequence[Node]) -> bool:
         """Whether the switch changes the rate of a state that it compares."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from ensemble.arrays import Numeric
 from ensemble.model.dynamics import Arrays, Dynamics, stack
-from ensemble.model.expressions.tree import Expression, Name
+from ensemble.model.expressions.tree import Call, Expression, Name, call, walk
 from ensemble.model.graph.formula import Formula
 from ensemble.model.graph.nodes import Graph, Node, Scalar, apply, reachable, substitute, varies_with
 from ensemble.model.graph.series import derivatives
@@ -24,7 +24,8 @@ from ensemble.model.graph.tracing import UnsupportedError, trace
 from ensemble.model.structure import PARAM, STATE, TIME
 from ensemble.model.switches import has_hidden_jumps
 from ensemble.solve.codegen.simplify import simplify
-from ensemble.solve.pieces import SMOOTH, Pieces
+from ensemble.solve.pieces import JUMP, SMOOTH, Pieces, Slide
+from ensemble.solve.timeline import Definitions, at_time
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +40,17 @@ class Equations:
     names: tuple[str, ...]
     integrands: tuple[Expression, ...] = ()
     watched: tuple[Expression, ...] = ()
+    conditions: tuple[Expression, ...] = ()  # whose switches are to be located too
+    flowing: Definitions = ()
 
     def rates(self, t: Numeric, x: jax.Array, p: Arrays) -> jax.Array:
         """Those of the states, and then the integrands."""
-        return jnp.concatenate([self.dynamics.vector_field(t, x, p), self.measure(self.integrands, t, x, p)])
+        rates = self.dynamics.vector_field(t, x, at_time(self.flowing, t, p))
+        return jnp.concatenate([rates, self.measure(self.integrands, t, x, p)])
 
     def measure(self, quantities: Sequence[Expression], t: Numeric, x: jax.Array, p: Arrays) -> jax.Array:
-        return stack([self.dynamics.measure(quantity, t, self.dynamics.split(x), p) for quantity in quantities])
+        y, p = self.dynamics.split(x), at_time(self.flowing, t, p)
+        return stack([self.dynamics.measure(quantity, t, y, p) for quantity in quantities])
 
 
 class Piece(NamedTuple):
@@ -69,29 +74,26 @@ def system_of(equations: Equations) -> "System":
 
 
 class System:
-    """Any JAX model. Its switches are not known, so only the error control can find them."""
+    """Any JAX model. Its own switches are not known, so only the error control can find them."""
 
-    pieces = Pieces(Graph(), [])
+    slides: Sequence[Slide] = ()
 
     def __init__(self, equations: Equations) -> None:
         self.equations, names = equations, equations.dynamics.states
         self.states, self.carried = len(names), len(names) + len(equations.integrands)
         own_rows: dict[Expression, int] = {Name(name): row for row, name in enumerate(names)}
         self.riders = [quantity for quantity in equations.watched if quantity not in own_rows]
-        self.rows: dict[Expression, int] = {**own_rows, **{q: row for row, q in enumerate(self.riders, self.carried)}}
+        self.rows = own_rows | {quantity: row for row, quantity in enumerate(self.riders, self.carried)}
         self.first_fence = self.carried + len(self.riders)
+        parts = (part for condition in equations.conditions for part in walk(condition))
+        self._compared = [p.args for p in parts if isinstance(p, Call) and p.function in ("<", "<=", ">", ">=")]
+        self._ridden = [*self.riders, *(call("+", a, call("neg", b)) for a, b in self._compared)]
+        # What each fence would do to RK4 on a grid: see `pieces`.
+        self.smoothness = np.full(len(self._compared), float(JUMP))
 
     @property
     def size(self) -> int:
-        return self.first_fence + len(self.pieces.fences)
-
-    @functools.cached_property
-    def smoothness(self) -> np.ndarray:
-        """What each fence would do to RK4, whose steps end on those corners in time that can be solved for."""
-        hidden = has_hidden_jumps(self.equations.dynamics)
-        return np.array(
-            [f.smoothness if hidden or varies_with(f.value) & STATE else SMOOTH for f in self.pieces.fences], float
-        )
+        return self.first_fence + len(self.smoothness)
 
     @property
     def operations(self) -> int:
@@ -100,14 +102,18 @@ class System:
 
     def begin(self, t: jax.Array, y: jax.Array, p: Arrays, arrived: jax.Array) -> Piece:
         """`y` has the states and integrals. `arrived` flags the surfaces that the solution may be sliding along."""
-        z = jnp.concatenate([y, self.equations.measure(self.riders, t, y[: self.states], p)])
-        return Piece(t, z, p, jnp.zeros(0), arrived, jnp.zeros((3, 0)))
+        measure = functools.partial(self.equations.measure, t=t, x=y[: self.states], p=p)
+        z = jnp.concatenate([y, measure(self._ridden)])
+        gaps = z[self.first_fence :]
+        sizes = measure([call("+", call("abs", a), call("abs", b)) for a, b in self._compared])
+        fences = jnp.stack([jnp.where(gaps < 0, -jnp.inf, 0.0), jnp.where(gaps > 0, jnp.inf, 0.0), sizes])
+        return Piece(t, z, p, jnp.zeros(0), arrived, jax.lax.stop_gradient(fences))
 
     def rates(self, piece: Piece, t: jax.Array, z: jax.Array) -> jax.Array:
         rates = self.equations.rates(t, x := z[: self.states], piece.p)
-        if not self.riders:
+        if not self._ridden:
             return rates
-        measure = functools.partial(self.equations.measure, self.riders, p=piece.p)
+        measure = functools.partial(self.equations.measure, self._ridden, p=piece.p)
         return jnp.concatenate([rates, jax.jvp(measure, (t, x), (jnp.ones_like(t), rates[: self.states]))[1]])
 
 
@@ -123,12 +129,18 @@ class GraphSystem(System):
         p = {name: graph.input(name, PARAM) for name in equations.names}
 
         def traced(t: jax.Array, x: jax.Array, p: Arrays) -> jax.Array:
-            return jnp.concatenate([equations.rates(t, x, p), equations.measure(self.riders, t, x, p)])
+            measured = equations.measure([*self.riders, *equations.conditions], t, x, p)
+            return jnp.concatenate([equations.rates(t, x, p), measured])
 
         self.pieces = pieces = Pieces(graph, list(trace(traced, self.t, np.array(x), p)))
+        del pieces.roots[self.first_fence :]
         if len(reachable(pieces.roots)) > MAX_GRAPH_OPERATIONS:
             raise UnsupportedError("it is too large")
         pieces.allow_sliding(self.t, x)
+        self.slides, self._compared, self._ridden = pieces.slides, [], self.riders
+        hidden = has_hidden_jumps(equations.dynamics)  # a grid ends its steps on the other corners in time
+        seen = [fence.smoothness if hidden or varies_with(fence.value) & STATE else SMOOTH for fence in pieces.fences]
+        self.smoothness = np.array(seen, float)
         roots = simplify([*pieces.roots, *(fence.value for fence in pieces.fences)], TIME, STATE)
         rates, self.passengers = roots[: self.carried], roots[self.carried :]
         self.field = rates + derivatives(self.passengers, {self.t: 1.0, **dict(zip(x, rates, strict=False))})

@@ -119,8 +119,8 @@ class Job:
         method = settled.evaluator.stepping.method.name
         self.effort |= {"method": method, "steps": settled.steps, "dt": settled.dt, "step_error": settled.error}
         self.result.methods.append(
-            f"The equations were integrated to t = {settled.request.end:g} in {self.backend.precision} "
-            f"{settled.description}."
+            f"The equations were integrated from t = {settled.request.start:g} to {settled.request.end:g} in "
+            f"{self.backend.precision} {settled.description}."
         )
 
     def count_runs(self, evaluator: Evaluator, drawn: Sequence[str], tally: Tally) -> None:

@@ -76,7 +76,7 @@ class Study:
             fields.choice(settings["precision"], "precision", ("float64", "float32")),
             fields.choice(settings["on_failure"], "on_failure", ("error", "drop")),
             figure_formats(settings["figures"]),
-            (*model.notes, *_changed_signs(scenario), *_unused_draws(given, settings["task"])),
+            (*model.notes, *scenario.warnings, *_changed_signs(scenario), *_unused_draws(given, settings["task"])),
             (*notes, *factors.warnings),
         )
 
@@ -84,7 +84,7 @@ class Study:
         """The same study of the same model with other `params`, `initial` or `interventions`, for a single run."""
         settings = {**self.settings, **keys}
         scenario = _scenario(self.model, settings)
-        warnings = (*self.model.notes, *_changed_signs(scenario))
+        warnings = (*self.model.notes, *scenario.warnings, *_changed_signs(scenario))
         return replace(self, settings=settings, scenario=scenario, warnings=warnings)
 
     @property
@@ -101,8 +101,9 @@ class Study:
 
 
 def _scenario(model: Model, settings: Mapping[str, Raw]) -> Scenario:
-    keys = ("params", "initial", "define", "interventions", "disease_free")
-    return Scenario.of(model, *(settings[key] for key in keys))
+    keys = ("params", "initial", "define", "interventions", "disease_free", "inputs")
+    time = Time.read({**model.time, **{key: value for key, value in settings["time"].items() if value is not None}})
+    return Scenario.of(model, period=time.period, start=time.start, **{key: settings[key] for key in keys})
 
 
 def _in_force(key: str, defaults: Mapping[str, Raw], own: Raw, changes: Raw) -> dict[str, Raw]:

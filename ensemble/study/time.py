@@ -26,6 +26,7 @@ class Time:
     save_every: float | None
     method: str
     period: float | None
+    start: float
 
     @classmethod
     def read(cls, given: Mapping[str, Raw]) -> "Time":
@@ -37,13 +38,17 @@ class Time:
                 else fields.positive(constant(value, name), name)
             )
 
-        fields.mapping(given, "time", ("end", "method", "dt", "rtol", "save_every", "period"))
+        fields.mapping(given, "time", ("start", "end", "method", "dt", "rtol", "save_every", "period"))
         rtol = fields.number(positive("rtol") or 1e-6, "time.rtol", low=1e-13)
         method = fields.choice(given.get("method") or "auto", "time.method", ("auto", *NAMES), "method")
-        return cls(positive("end"), positive("dt"), rtol, positive("save_every"), method, positive("period"))
+        start = 0.0 if given.get("start") is None else constant(given["start"], "time.start")
+        end = positive("end") if start >= 0 or given.get("end") is None else constant(given["end"], "time.end")
+        if end is not None and end <= start:
+            raise InputError(f"time.end: {end:g} is not after time.start = {start:g}. It is a time, not a length.")
+        return cls(end, positive("dt"), rtol, positive("save_every"), method, positive("period"), start)
 
     def request(self, draws: int, end: float | None = None) -> Request:
-        return Request(0.0, self.required_end() if end is None else end, self.method, self.dt, self.rtol, draws)
+        return Request(self.start, self.required_end() if end is None else end, self.method, self.dt, self.rtol, draws)
 
     def required_end(self) -> float:
         if self.end is None:
@@ -51,10 +56,12 @@ class Time:
         return self.end
 
     def save_times(self) -> np.ndarray:
-        end = self.required_end()
-        every = self.save_every or 10.0 ** math.floor(math.log10(end / 100))
-        if end / every > MAX_SAVE_TIMES:
-            raise InputError(f"time.save_every: {end / every:.3g} times are more than the limit of {MAX_SAVE_TIMES:,}.")
-        multiples = np.arange(math.ceil(end / every - 1e-9))
+        span = (end := self.required_end()) - self.start
+        every = self.save_every or 10.0 ** math.floor(math.log10(span / 100))
+        if span / every > MAX_SAVE_TIMES:
+            raise InputError(
+                f"time.save_every: {span / every:.3g} times are more than the limit of {MAX_SAVE_TIMES:,}."
+            )
+        multiples = np.arange(math.ceil(span / every - 1e-9))
         # Dividing keeps decimals exact: 3 / 10 is 0.3, and 3 * 0.1 is not.
-        return np.r_[multiples / (1 / every) if (1 / every).is_integer() else multiples * every, end]
+        return np.r_[self.start + (multiples / (1 / every) if (1 / every).is_integer() else multiples * every), end]

@@ -64,7 +64,13 @@ class Formula:
             value for part in operands for value in ([part[i] for i in range(len(part))] if part.ndim else [part])
         )
         values = dict(zip(_joined(self.inputs), scalars, strict=True))
-        found = rebuild(self.outputs, lambda node, args: values[node] if node in values else _IN_JAX[node.op](*args))
+
+        def compute(node: Node, args: list[jax.Array]) -> jax.Array:
+            if node.op == "lookup":
+                return jnp.asarray(np.frombuffer(node.label)).take(args[0].astype(jnp.int32), mode="clip")
+            return values[node] if node in values else _IN_JAX[node.op](*args)
+
+        found = rebuild(self.outputs, compute)
         return stack([jnp.asarray(value, operands[0].dtype) for value in found])
 
 

@@ -125,6 +125,13 @@ def apply(op: str, *args: Scalar) -> Any:
     return graph.node(op, args)
 
 
+def lookup(table: bytes, row: Scalar) -> Scalar:
+    """An entry in a table of float64s. A row past the end gives the last."""
+    if isinstance(row, Node):
+        return row.graph.node("lookup", (row,), table)
+    return float(np.frombuffer(table).take(int(row), mode="clip"))
+
+
 def power(base: Scalar, exponent: int) -> Scalar:
     """A whole power, by repeated squaring."""
     if exponent < 0:
@@ -170,4 +177,6 @@ def with_args(node: Node, args: Iterable[Scalar]) -> Any:
     """The same operation on other arguments."""
     if node.op in OPERATIONS:
         return apply(node.op, *args)
+    if node.op == "lookup":
+        return lookup(node.label, *args)
     return node if node.op == "input" else node.graph.node(node.op, tuple(args), node.label)

@@ -25,6 +25,7 @@ class Assembly:
         self.suffix = f"v{lanes}f{self.bits}"  # of an intrinsic's name
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self._tables: dict[bytes, str] = {}
         self._numbers = itertools.count()
         self.enter("entry")
 
@@ -86,9 +87,39 @@ class Assembly:
 
     def load_for_all_lanes(self, address: str) -> str:
         value = self.let(f"load volatile {self.scalar}, ptr {address}")
-        first = self.let(f"insertelement {self.vector} poison, {self.scalar} {value}, i32 0")
+        return self._first_lane(self.let(f"insertelement {self.vector} poison, {self.scalar} {value}, i32 0"))
+
+    def _first_lane(self, value: str) -> str:
+        """In every lane."""
         return self.let(
-            f"shufflevector {self.vector} {first}, {self.vector} poison, <{self.lanes} x i32> zeroinitializer"
+            f"shufflevector {self.vector} {value}, {self.vector} poison, <{self.lanes} x i32> zeroinitializer"
+        )
+
+    def lookup(self, table: bytes, rows: str) -> str:
+        """Lanes are mostly at the same row, and one load then spares a slow gather."""
+
+        def entry(lane: int) -> str:
+            return self._entry(table, self.let(f"extractelement {self.vector} {rows}, i32 {lane}"))
+
+        common, before = self.load_for_all_lanes(entry(0)), self.block
+        with self.only_if(self.any_lane(self.operation("ne", [rows, self._first_lane(rows)]))):
+            own, apart = common, self.block
+            for lane in range(1, self.lanes):
+                value = self.let(f"load {self.scalar}, ptr {entry(lane)}")
+                own = self.let(f"insertelement {self.vector} {own}, {self.scalar} {value}, i32 {lane}")
+        return self.let(f"phi {self.vector} [{own}, %{apart}], [{common}, %{before}]")
+
+    def _entry(self, table: bytes, row: str) -> str:
+        """The address of a row, or of the last if it is past the end."""
+        if table not in self._tables:
+            self._tables[table] = name = self.fresh("@table")
+            with np.errstate(over="ignore"):
+                content = np.frombuffer(table).astype(self.dtype).tobytes()
+            text = "\\" + content.hex("\\")
+            self.declarations.add(f'{name} = private constant [{len(content)} x i8] c"{text}", align 8')
+        index = self.let(f"freeze i64 {self.let(f'fptosi {self.scalar} {row} to i64')}")
+        return self.address(
+            self._tables[table], self.intrinsic("i64", "llvm.umin.i64", "i64", [index, str(len(table) // 8 - 1)])
         )
 
     def store_first_lane(self, value: str, address: str) -> None:
@@ -165,6 +196,9 @@ class OneLane(Assembly):
 
     def load(self, address: str) -> str:
         return self.let(f"load {self.scalar}, ptr {address}")
+
+    def lookup(self, table: bytes, rows: str) -> str:
+        return self.load(self._entry(table, rows))
 
     def any_lane(self, mask: str) -> str:
         return mask

@@ -34,6 +34,8 @@ class Instructions:
                 continue
             if node.op == "guard":
                 known[node] = self._guarded(node, known)
+            elif node.op == "lookup":
+                known[node] = self.code.lookup(node.label, self._value(node.args[0], known))
             elif node.op == "item":
                 known[node] = f"{self._value(node.args[0], known)}.{node.label}"
             else:

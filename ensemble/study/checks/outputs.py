@@ -6,7 +6,7 @@ import numpy as np
 
 from ensemble.errors import listed
 from ensemble.evaluation.evaluator import Evaluator
-from ensemble.evaluation.plan import EQUILIBRIA, FORMS, RUN_FORMS, Plan
+from ensemble.evaluation.plan import EQUILIBRIA, FORMS, FUNCTIONS, RUN_FORMS, Plan
 from ensemble.model.dynamics import Arrays
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.tree import (
@@ -34,7 +34,7 @@ _FEW = 0.02  # so small a share of the draws moves no quantile that is shown
 def as_written(study: Study, plan: Plan) -> Iterator[str]:
     scenario, planned = study.scenario, {name: text for name, text in study.outputs.items() if name in plan.formulas}
     known = dict.fromkeys(["t", *scenario.params, *structure(scenario.dynamics).names, *planned, *EQUILIBRIA, "r0()"])
-    trees = {name: parse(text, f"outputs.{name}", known, FORMS) for name, text in planned.items()}
+    trees = {name: parse(text, f"outputs.{name}", known, FUNCTIONS) for name, text in planned.items()}
     yield from _clashes(scenario, trees)
     changes, expanded = _first_changes(scenario, plan), dict[str, Expression]()
     for name, tree in trees.items():
@@ -135,4 +135,4 @@ def _run_forms(tree: Expression) -> list[Call]:
 
 
 def _is_form(node: Expression, forms: Mapping[str, int]) -> bool:
-    return isinstance(node, Call) and forms.get(node.function) == len(node.args)
+    return isinstance(node, Call) and (node.function == "first" or forms.get(node.function) == len(node.args))

@@ -59,7 +59,8 @@ def add_portraits(job: Job, variants: Sequence[Variant], portraits: Sequence[Axe
 
 
 def _path(job: Job, variant: Variant, quantities: Axes) -> np.ndarray:
-    times = variant.study.time.required_end() * _PATH_TIMES
+    start, end = variant.study.time.start, variant.study.time.required_end()
+    times = np.minimum(start + (end - start) * _PATH_TIMES, end)
     evaluator = job.of(variant.study).evaluator({}, quantities, "phase", times, outputs={})
     return evaluator.on_host({}).series[..., 0]
 

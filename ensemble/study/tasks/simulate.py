@@ -124,7 +124,7 @@ def _add_numbers(job: Job, runs: Sequence[Run], times: np.ndarray) -> Summary:
 def _tables_of_one(job: Job, run: Run, times: np.ndarray) -> dict[str, Table]:
     states, courses = list(job.study.model.states), run.courses
     ends = list(zip(states, courses[0], courses[-1], strict=True))
-    tables = {"states": Table("States", ["state", "t = 0", f"t = {times[-1]:g}"], ends)}
+    tables = {"states": Table("States", ["state", f"t = {times[0]:g}", f"t = {times[-1]:g}"], ends)}
     if rows := [(name, str(job.study.outputs[name]), value) for name, value in run.outputs.items()]:
         tables["outputs"] = Table("Outputs", ["output", "definition", "value"], rows)
     return tables | {"time_courses": Table("Time courses", ["t", *states], np.c_[times, courses].tolist(), main=False)}
