@@ -16,9 +16,11 @@ from ensemble.model.dynamics import Arrays
 from ensemble.model.structure import structure
 from ensemble.solve.adaptive import Effort
 from ensemble.solve.methods import method_for
+from ensemble.solve.methods.base import Method
 from ensemble.solve.methods.rk4 import RK4
 from ensemble.solve.runner import Tally
 from ensemble.solve.status import ROUNDING, Status
+from ensemble.solve.system import MAX_GRAPH_STATES
 
 _WATCHED_TIMES = 2049
 
@@ -52,7 +54,7 @@ def explain(evaluator: Evaluator, draw: Mapping[str, float]) -> str:
         return _undefined_output(evaluator, draw, runs.outputs[:, 0])
     # Where the method that can take any model fails too, the fault is the model's.
     span = evaluator.grid.edges[-1] - evaluator.grid.edges[0]
-    robust = exact.by(OwnSteps(method_for("stiff", 1e-7), 1e-7, span / 1024))
+    robust = exact.by(OwnSteps(sturdiest(evaluator, 1e-7), 1e-7, span / 1024))
     with exact.backend.placed(0):
         closer, results = robust.with_results(draws)
     if closer.status[0] == Status.OK:
@@ -61,6 +63,12 @@ def explain(evaluator: Evaluator, draw: Mapping[str, float]) -> str:
     if closer.status[0] == Status.UNDEFINED:
         return _undefined_output(evaluator, draw, closer.outputs[:, 0])
     return _broken_state(robust, draw, Status(closer.status[0]))
+
+
+def sturdiest(evaluator: Evaluator, rtol: float) -> Method:
+    """The method for a draw that another has failed. Without a graph, `stiff` costs the cube of the states a step."""
+    is_small = len(evaluator.plan.scenario.dynamics.states) <= MAX_GRAPH_STATES
+    return method_for("stiff" if is_small or evaluator.stepping.method.name == "stiff" else "runge_kutta", rtol)
 
 
 def _method_at_fault(evaluator: Evaluator, status: Status, fastest: float, span: float) -> str:

@@ -28,7 +28,7 @@ def settle_step(pilots: Pilots, request: Request) -> Settled:
     """The request's `dt`, checked; or, with None, about the longest that meets its `rtol`."""
     search, chosen = _Search(pilots, request), request.dt is None
     found = search.longest() if request.dt is None else search.measure(request.dt)
-    if request.earlier is None and chosen:  # a run that is carried on must keep the step that it had
+    if search.is_free:
         found = search.longest(against_reference=True, first=found)
     else:
         found = search.against_reference(found)
@@ -43,6 +43,11 @@ def settle_step(pilots: Pilots, request: Request) -> Settled:
         warnings.append(
             f"The model is stiff: stability holds time.dt at {dt:g}, or {request.span / dt:,.0f} steps a run. The "
             "result is right, but time.method=stiff would be faster."
+        )
+    if chosen and request.method == "auto":
+        warnings.append(
+            f"RK4 took the place of an adaptive method, so all draws share time.dt = {dt:g}, which was checked on the "
+            "pilot draws only. A switch that goes back and forth is the usual cause; smoothing it with tanh may help."
         )
     evaluator = pilots.evaluator.by(search.steps(dt))
     description = (
@@ -69,8 +74,9 @@ def round_down(dt: float) -> float:
 class _Search:
     def __init__(self, pilots: Pilots, request: Request) -> None:
         self.pilots, self.request, self.span = pilots, request, request.span
-        # A given step, and a run that is carried on, keep the numbers that they have always had.
-        self.located = request.dt is None and request.earlier is None and has_switches(pilots.evaluator.plan.program)
+        # A given step keeps its plain grid. So does `auto`, in an old checkpoint or where locating a switch has failed.
+        self.is_free = request.dt is None and request.method == RK4.name
+        self.located = self.is_free and has_switches(pilots.evaluator.plan.program)
         self.sifted = False
         self.offbeat: dict[float, Trial] = {}  # by its step
         self.reference: Trial | None = None

@@ -1,25 +1,39 @@
 """Finding the tolerance of one step at which the outputs of a whole run meet `rtol`."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ensemble.evaluation.choice import choose, closely
-from ensemble.evaluation.pilots import CONVERGES_SLOWLY, Error, Pilots, Settled, Trial, judge
+from ensemble.errors import RunError
+from ensemble.evaluation.choice import choose, closely, may_be_stuck
+from ensemble.evaluation.pilots import CONVERGES_SLOWLY, USELESS_ERROR, Error, Pilots, Settled, Trial, judge
 from ensemble.evaluation.request import Request
-from ensemble.evaluation.step_size import round_down
-from ensemble.evaluation.stepping import FEWEST_STEPS, OwnSteps
+from ensemble.evaluation.step_size import round_down, settle_step
+from ensemble.evaluation.stepping import FEWEST_STEPS, FixedSteps, OwnSteps
 from ensemble.solve.methods.rk4 import RK4
 from ensemble.solve.pieces import SMOOTH
 from ensemble.solve.program import MAX_STEPS
+from ensemble.solve.status import Status
 
 _MARGIN = 0.5  # of rtol, for the draws between the pilots
 _UNCALIBRATED = 1 / 64  # of the tolerance, for a second method that no pilot may have needed
+_MOST_SEARCHING_STEPS = 4096  # in a run, of steps that are kept short so as to find a pulse
+_TRIAL_STEPS = 2**14  # of RK4, to see whether it gets through where no other method does
+_STUCK = (Status.NOT_FINITE, Status.TOO_MANY_STEPS, Status.CHATTERS)
 
 
 def settle_tolerance(pilots: Pilots, request: Request) -> Settled:
-    """It is never looser than `rtol` itself, so a draw that is unlike all the pilots is still in hand."""
+    """It is never looser than `rtol` itself, so a draw that is unlike all the pilots is still in hand.
+
+    `auto` ends with RK4 if only that can run the pilots.
+    """
+    may_fall_back = request.method == "auto" and request.earlier is None
+    by_rk4 = functools.cache(functools.partial(_by_rk4, Pilots(pilots.evaluator, pilots.draws), request))
+    if may_fall_back and may_be_stuck(pilots, request) and (settled := by_rk4()):
+        return settled
     steps, again = choose(pilots, request)
     steps, goal = steps.but(tolerance=request.tolerance or min(request.rtol, 1e-3)), _MARGIN * min(request.rtol, 1e-2)
 
@@ -31,23 +45,12 @@ def settle_tolerance(pilots: Pilots, request: Request) -> Settled:
         )
         return first.but(limit=limit), again.but(tolerance=first.tolerance * share, longest=first.longest)
 
-    tried: list[tuple[Error, OwnSteps, Trial]] = []
-    reference, reference_tolerance = None, math.inf
-    while True:
-        if reference is None or steps.tolerance < 32 * reference_tolerance:
-            close = [closely(pilots, request, each) for each in with_retry(steps)]
-            reference, reference_tolerance = _reference(pilots, close), close[0].tolerance
-        trial = pilots.run(*with_retry(steps))
-        tried.append((error := pilots.difference(trial.runs, reference), steps, trial))
-        if error.size <= goal or request.tolerance or steps.tolerance <= 64 * steps.least_tolerance():
-            break
-        if len(tried) > 1 and error.size > 0.9 * tried[-2][0].size and steps.longest > 4 * close[0].longest:
-            steps = steps.but(longest=4 * close[0].longest)  # something lies between the steps
-        else:
-            shrink = np.clip(0.7 * goal / error.size, 1 / 32, 0.7)
-            steps = steps.but(tolerance=max(steps.tolerance * shrink, 64 * steps.least_tolerance()))
-    if error.size > goal:  # then tighter steps that gained nothing are not worth their time
-        error, steps, trial = next(each for each in tried if each[0].size <= 2 * min(other[0].size for other in tried))
+    reference = pilots.run(*(close := [closely(pilots, request, each) for each in with_retry(steps)]))
+    if may_fall_back and _rk4_gets_further(pilots, request, reference) and (settled := by_rk4()):
+        return settled
+    error, steps, trial = _tightened(pilots, request, goal, steps, with_retry, _sound(pilots, close, reference))
+    if may_fall_back and error.size > USELESS_ERROR and (settled := by_rk4()):
+        return settled
     finding = f"a tighter tolerance changes {error.of} by {error.size:.1e} of its size"
     if math.isinf(error.size):
         pilots.give_up(trial.runs.status != 0, *with_retry(steps))
@@ -67,11 +70,57 @@ def settle_tolerance(pilots: Pilots, request: Request) -> Settled:
     )
 
 
-def _reference(pilots: Pilots, close: list[OwnSteps]) -> Trial:
-    if not (failed := (trial := pilots.run(*close)).runs.status != 0).any():
+def _tightened(
+    pilots: Pilots,
+    request: Request,
+    goal: float,
+    steps: OwnSteps,
+    with_retry: Callable[[OwnSteps], tuple[OwnSteps, OwnSteps]],
+    reference: Trial,
+) -> tuple[Error, OwnSteps, Trial]:
+    """The first steps that meet the goal, or else the best. `reference` is `closely` to the given ones."""
+    tried: list[tuple[Error, OwnSteps, Trial]] = []
+    close, tightest = closely(pilots, request, steps), 64 * steps.least_tolerance()
+    while True:
+        if steps.tolerance < 32 * close.tolerance or steps.longest < 2 * close.longest:
+            close, *_ = both = [closely(pilots, request, each) for each in with_retry(steps)]
+            reference = _sound(pilots, both, pilots.run(*both))
+        trial = pilots.run(*with_retry(steps))
+        tried.append((error := pilots.difference(trial.runs, reference), steps, trial))
+        if error.size <= goal or request.tolerance:
+            return tried[-1]
+        # Where a tighter tolerance gains nothing, something may lie between the steps.
+        gained = len(tried) == 1 or error.size <= 0.9 * tried[-2][0].size or tried[-2][1].longest > steps.longest
+        if (not gained or steps.tolerance <= tightest) and request.span < _MOST_SEARCHING_STEPS * steps.longest:
+            steps = steps.but(longest=min(steps.longest / 4, 4 * close.longest))
+        elif steps.tolerance > tightest:
+            shrink = np.clip(0.7 * goal / error.size, 1 / 32, 0.7)
+            steps = steps.but(tolerance=max(steps.tolerance * shrink, tightest))
+        else:  # tighter steps that gained nothing are not worth their time
+            return next(each for each in tried if each[0].size <= 2 * min(other[0].size for other in tried))
+
+
+def _sound(pilots: Pilots, close: list[OwnSteps], trial: Trial) -> Trial:
+    """The trial, without the pilots that fail even at these steps."""
+    if not (failed := trial.runs.status != 0).any():
         return trial
     pilots.set_aside(failed, *close)
     return pilots.run(*close)
+
+
+def _rk4_gets_further(pilots: Pilots, request: Request, trial: Trial) -> bool:
+    if not (stuck := np.isin(trial.runs.status, _STUCK)).any():
+        return False
+    suspects = {name: row[stuck] for name, row in pilots.draws.items()}
+    return not pilots.exact.by(FixedSteps(request.span / _TRIAL_STEPS)).on_host(suspects).status.all()
+
+
+def _by_rk4(pilots: Pilots, request: Request) -> Settled | None:
+    """As for a run that is carried on, so that a resume finds the same step."""
+    try:
+        return settle_step(pilots, replace(request, earlier=RK4.name))
+    except RunError:
+        return None
 
 
 def _cautious_dt(steps: OwnSteps, trial: Trial, request: Request) -> float | None:
