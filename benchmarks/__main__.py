@@ -4,26 +4,38 @@ import argparse
 import functools
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from benchmarks import kernel, own_model, scale, study
+from benchmarks import kernel, own_model, policies, precision, registers, release, scale, sensitivity, study
 from benchmarks.machine import describe_machine
 from benchmarks.measure import Effort, isolated
 from benchmarks.peers import CONTENDERS
 from benchmarks.results import Findings, Record, describe
-from benchmarks.workloads import WORKLOADS
+from benchmarks.workloads import LOCKDOWN, STIFF, WORKLOADS, Workload
 from ensemble.errors import InputError, unknown
 
 Item = Callable[[Effort], Findings]
-DEFAULT_SECTIONS = ("kernel", "study")
 
 
-def sections(peers: Sequence[str]) -> dict[str, dict[str, Item]]:
+def sections(peers: kernel.Peers) -> dict[str, dict[str, Item]]:
+    def races(measure: Callable[..., Findings], workloads: Mapping[str, Workload]) -> dict[str, Item]:
+        return {name: functools.partial(measure, name, workload, peers) for name, workload in workloads.items()}
+
+    def named(items: Iterable[Item]) -> dict[str, Item]:
+        return {item.__name__: item for item in items}
+
     return {
-        "kernel": {name: functools.partial(kernel.measure, name, peers) for name in WORKLOADS},
-        "study": {item.__name__: item for item in study.ITEMS},
-        "scale": {item.__name__: item for item in scale.ITEMS},
+        "kernel": races(kernel.measure, WORKLOADS),
+        "stiff": races(kernel.measure, STIFF),
+        "release": named(release.ITEMS),
+        "policies": races(kernel.measure, {"lockdown": LOCKDOWN}) | named(policies.ITEMS),
+        "precision": {"work_precision": functools.partial(precision.work_precision, peers)},
+        "avx2": races(kernel.measure_with_avx2, {f"{name}_avx2": workload for name, workload in WORKLOADS.items()}),
+        "study": named(study.ITEMS),
+        "sampling": named([sensitivity.sensitivity]),
+        "gpu": named([registers.registers]),
+        "scale": named(scale.ITEMS),
     }
 
 
@@ -35,8 +47,8 @@ def parser() -> argparse.ArgumentParser:
         epilog="\n".join(f"{title}:\n  {' '.join(names)}" for title, names in lists.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    made.add_argument("names", nargs="*", metavar="NAME", help="sections or single items (default: kernel study)")
-    made.add_argument("--peers", metavar="A,B", default=",".join(CONTENDERS), help="the contenders (default: all)")
+    made.add_argument("names", nargs="*", metavar="NAME", help="sections or single items (default: all but scale)")
+    made.add_argument("--peers", metavar="A,B", help="the contenders (default: all)")
     made.add_argument("--out", type=Path, default=Path("outputs/bench"), help="the folder (default: %(default)s)")
     made.add_argument("--repeats", type=int, metavar="N", help="timings to take the best of (default: 5)")
     made.add_argument("--quick", action="store_true", help="tiny sizes, only to see that everything runs")
@@ -50,13 +62,14 @@ def parser() -> argparse.ArgumentParser:
 
 
 def chosen_items(options: argparse.Namespace) -> dict[str, Item]:
-    peers = [name for name in options.peers.split(",") if name]
-    for name in peers:
+    peers = None if options.peers is None else [name for name in options.peers.split(",") if name]
+    for name in peers or ():
         if name not in CONTENDERS:
             raise unknown("--peers", "contender", name, CONTENDERS)
     if options.repeats is not None and options.repeats < 1:
         raise InputError(f"--repeats: must be 1 or more, not {options.repeats}.")
     groups = sections(peers)
+    usual = [] if options.model else [name for name in groups if name != "scale"]
     groups |= {name: {name: item} for section in groups.values() for name, item in section.items()}
     items: dict[str, Item] = {}
     own = options.end, options.dt, options.peak, options.final
@@ -66,7 +79,7 @@ def chosen_items(options: argparse.Namespace) -> dict[str, Item]:
         )
     elif any(value is not None for value in own):
         raise InputError("--end, --dt, --peak and --final describe your own model. Add --model FILE.")
-    for name in options.names or (() if options.model else DEFAULT_SECTIONS):
+    for name in options.names or usual:
         if name not in groups:
             raise unknown("NAME", "section or item", name, groups)
         items |= groups[name]
@@ -94,6 +107,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         findings.data["seconds"] = time.perf_counter() - started
         print(findings.markdown(name), flush=True)
         record.add(name, findings)
+    for section, members in sections(None).items():
+        if table := kernel.overview({name: record.items[name] for name in members if name in record.items}):
+            record.add(section, Findings(tables=[table]))
+            print(record.items[section].markdown(section))
     failed = [name for name, findings in record.items.items() if findings.failed]
     print(f"The results are in {options.out}." + (f" These failed: {', '.join(failed)}." if failed else ""))
     return int(bool(failed))

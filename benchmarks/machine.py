@@ -8,14 +8,24 @@ import re
 import shutil
 import subprocess
 from pathlib import Path
-from typing import Any
 
 import ensemble
 
-_LIBRARIES = ("jax", "llvmlite", "numpy", "scipy", "SALib", "diffrax", "numba", "heyoka", "distributed")
+_LIBRARIES = (
+    "jax",
+    "llvmlite",
+    "numpy",
+    "scipy",
+    "SALib",
+    "diffrax",
+    "numba",
+    "heyoka",
+    "libroadrunner",
+    "distributed",
+)
 
 
-def describe_machine() -> dict[str, Any]:
+def describe_machine() -> dict[str, object]:
     import jax
 
     from ensemble.solve.backends.simd import host

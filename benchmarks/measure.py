@@ -4,6 +4,7 @@ import json
 import math
 import multiprocessing
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,10 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+if TYPE_CHECKING:
+    from ensemble.arrays import Raw
 
 T = TypeVar("T")
 ROOT = Path(__file__).parents[1]
@@ -30,7 +34,7 @@ class Effort(NamedTuple):
 class Finished(NamedTuple):
     seconds: float
     megabytes: float
-    summary: dict[str, Any]
+    summary: dict[str, "Raw"]
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -48,20 +52,23 @@ def best_times(works: Mapping[T, Callable[[], object]], repeats: int) -> dict[T,
     return best
 
 
-def isolated(function: Callable[..., T], *args: Any) -> T:
+def isolated(function: Callable[..., T], *args: object) -> T:
     """The call's result from a new process, where nothing is compiled yet and a crash harms nothing else."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 
 
-def megabytes(usage: Any) -> float:
+def megabytes(usage: resource.struct_rusage) -> float:
     """The peak resident memory in a `getrusage` record, which macOS gives in bytes and Linux in kibibytes."""
     return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def run_module(module: str, *words: str, files: Mapping[str, str] | None = None) -> Finished:
-    """Time `python -m module words…` in an empty folder that gets `files`. It must write out/summary.json."""
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+def run_module(module: str, *words: str, files: Mapping[str, str] | None = None, package: Path = ROOT) -> Finished:
+    """Time `python -m module words…` in an empty folder that gets `files`. It must write out/summary.json.
+
+    `package` is the folder whose `ensemble` it imports.
+    """
+    path = os.pathsep.join(filter(None, [str(package), str(ROOT), os.environ.get("PYTHONPATH")]))
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         for name, text in (files or {}).items():
             Path(folder, name).write_text(text)
@@ -79,7 +86,7 @@ def run_module(module: str, *words: str, files: Mapping[str, str] | None = None)
         return Finished(elapsed, megabytes(usage), json.loads(Path(folder, "out/summary.json").read_text()))
 
 
-def run_command(*words: str, **study: Any) -> Finished:
+def run_command(*words: str, **study: object) -> Finished:
     """The whole `ensemble` command, from the interpreter's start to its last file. `study` becomes its study file."""
     files = {"study.yaml": json.dumps(study)} if study else {}
     return run_module("ensemble", *files, *words, "out=out", files=files)

@@ -1,17 +1,18 @@
 """The benchmark on a user's model: speed, speed against ensemble size and against error, compile time and memory."""
 
+import dataclasses
 import functools
 import math
 import resource
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from benchmarks import kernel, plots
+from benchmarks import kernel, plots, precision
 from benchmarks.measure import Effort, best_times, isolated, megabytes, seconds
-from benchmarks.peers import CONTENDERS, OURS
+from benchmarks.peers import CONTENDERS, lineup
 from benchmarks.results import Findings, describe, rounded
 from benchmarks.workloads import Workload, spreads
-from ensemble import InputError, RunError
+from ensemble import InputError
+from ensemble.arrays import Raw
 from ensemble.files import fields
 from ensemble.report.result import Chart, Table
 from ensemble.study.api import read_keys
@@ -21,14 +22,13 @@ if TYPE_CHECKING:
 
 Curves = dict[str, list[tuple[float, float]]]
 
-_BY_ERROR = (OURS, "heyoka", "diffrax", "scipy")  # the other RK4 contenders would repeat our curve, shifted
 _LONGEST_CALL = 0.25  # seconds, after which a contender gets no larger ensemble
 _COLD_DRAWS = 2**16
 
 
 def read_workload(model: str, end: float | None, dt: float | None, peak: str | None, final: str | None) -> Workload:
     """The model with its own uncertain values and time, where it has them. Bad input raises `InputError`."""
-    keys: dict[str, Any] = {"time": {"end": end, "dt": dt}}
+    keys: dict[str, Raw] = {"time": {"end": end, "dt": dt}}
     study = read_keys("simulate", model, keys)
     if study.time.end is None:
         raise InputError("--end: the model does not say how long to run. Add --end 100, say.")
@@ -41,10 +41,19 @@ def read_workload(model: str, end: float | None, dt: float | None, peak: str | N
     states = list(loaded.states)
     own = next((state for state in states if f"max({state})" in loaded.outputs.values()), None)
     peak = fields.choice(peak or own or (loaded.infected or states)[-1], "--peak", states, "state")
-    return Workload(loaded.name, model, keys, peak, fields.choice(final or states[-1], "--final", states, "state"))
+    workload = Workload(loaded.name, model, keys, peak, fields.choice(final or states[-1], "--final", states, "state"))
+    return dataclasses.replace(workload, stiff=study.time.dt is None and _is_stiff(workload))
 
 
-def measure(workload: Workload, peers: Sequence[str], effort: Effort) -> Findings:
+def _is_stiff(workload: Workload) -> bool:
+    from benchmarks.peers import ours
+    from benchmarks.problem import Problem
+
+    problem = Problem(workload)
+    return ours.evaluate(problem, problem.draws(4096)).attrs["method"] == "stiff"
+
+
+def measure(workload: Workload, peers: kernel.Peers, effort: Effort) -> Findings:
     findings, rows = isolated(_warm, workload, peers, effort), []
     for name, record in findings.data["contenders"].items():
         count = min(record["draws"], _COLD_DRAWS)
@@ -60,20 +69,16 @@ def measure(workload: Workload, peers: Sequence[str], effort: Effort) -> Finding
     return findings
 
 
-def _warm(workload: Workload, peers: Sequence[str], effort: Effort) -> Findings:
+def _warm(workload: Workload, peers: kernel.Peers, effort: Effort) -> Findings:
     from benchmarks.race import Race
 
     race = Race(workload, effort)
-    standings = race.run(peers)
+    standings = race.run(kernel.among(lineup(workload), peers))
     findings = kernel.report(workload, race.problem.end, standings, "speed", targets=False)
-    for key, xlabel, points in (
-        ("throughput", "Draws in one call", _by_size(race, standings)),
-        ("work_precision", "Largest relative error", _by_error(race, standings, findings)),
-    ):
-        findings.data[key] = points
-        draw = functools.partial(plots.curves, title=workload.title, xlabel=xlabel, points=points)
-        findings.charts[key] = Chart(xlabel, draw)
-    return findings
+    findings.data["throughput"] = points = _by_size(race, standings)
+    draw = functools.partial(plots.curves, title=workload.title, xlabel="Draws in one call", points=points)
+    findings.charts["throughput"] = Chart("Draws in one call", draw)
+    return findings.extended(precision.measure(workload, peers, effort))
 
 
 def _by_size(race: "Race", standings: "Standings") -> Curves:
@@ -81,7 +86,7 @@ def _by_size(race: "Race", standings: "Standings") -> Curves:
     import jax
 
     curves: Curves = {}
-    for name in (name for name in plots.COLOURS if name in standings.entries):
+    for name in (name for name in plots.LINES if name in standings.entries):
         settings, curves[name] = standings.entries[name].settings, []
         smallest = min(setting.get("batch", 1) for setting in settings)
         for size in (4**power for power in range(round(math.log(race.pool.shape[1], 4)) + 1)):
@@ -96,24 +101,7 @@ def _by_size(race: "Race", standings: "Standings") -> Curves:
     return curves
 
 
-def _by_error(race: "Race", standings: "Standings", findings: Findings) -> Curves:
-    """The race again with longer and shorter steps."""
-    names = [name for name in _BY_ERROR if name in standings.entries]
-    curves: Curves = {name: [] for name in names}
-    for factor in race.effort.size((0.25, 0.5, 1, 2, 4, 8), (1, 2)):
-        steps = math.ceil(factor * standings.steps)
-        try:
-            again = standings if factor == 1 else race.run(names, steps)
-        except RunError:
-            findings.skipped.append(f"work-precision at {steps} steps: the step is too long for this model.")
-            continue
-        findings.failed += [f"{name} at {steps} steps: {why}" for name, why in again.failed.items() if factor != 1]
-        for name in curves.keys() & again.entries:
-            curves[name].append((max(*again.entries[name].errors, 1e-16), again.entries[name].rate))
-    return curves
-
-
-def _cold(workload: Workload, name: str, setting: dict[str, Any], count: int) -> tuple[float, float]:
+def _cold(workload: Workload, name: str, setting: dict[str, Raw], count: int) -> tuple[float, float]:
     """The first call's time beyond a warm one's, and the peak memory."""
     import jax
 

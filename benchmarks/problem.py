@@ -2,9 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.source import compiled, function
 from benchmarks.workloads import Workload
+from ensemble.arrays import Array, Namespace, Numeric, Tree
 from ensemble.model.graph.nodes import Graph, Node, Scalar, reachable
 from ensemble.model.graph.tracing import UnsupportedError, trace
 from ensemble.model.structure import PARAM, STATE, TIME
@@ -21,7 +22,7 @@ from ensemble.study.api import read_keys
 
 MOST_OPERATIONS = 20_000  # past this, compilers take minutes over straight-line code
 
-Field = Callable[[Any, Any], Any]  # dx/dt from (t, x)
+Field = Callable[[Numeric, Tree], Tree]  # dx/dt from (t, x)
 
 
 class Scalars(NamedTuple):
@@ -43,17 +44,23 @@ class Problem:
         self.workload, self.study = workload, read_keys("simulate", workload.model, workload.keys)
         self.dynamics, self.drawn = self.study.scenario.dynamics, self.study.factors.names
         self.end, self.size = self.study.time.required_end(), len(self.dynamics.states)
-        self.peak, self.final = self._span(workload.peak), self._span(workload.final)
+        self.peak, self.final = self.span(workload.peak), self.span(workload.final)
 
     def draws(self, count: int) -> np.ndarray:
         unit = np.random.default_rng(0).random((count, len(self.drawn)))
         return np.array(list(self.study.factors.transform(unit.T).values()))
 
+    def triggered(self, draws: Tree) -> Tree:
+        """One draw or many, as they act while the workload's trigger is on."""
+        trigger = self.workload.trigger
+        factors = [trigger.factor if trigger and name == trigger.param else 1.0 for name in self.drawn]
+        return (draws.T * np.array(factors)).T
+
     def require_smooth(self) -> None:
         if self.dynamics.events or model_switches(self.dynamics):
             raise UnsupportedError("the model switches at set times, which the peers here do not handle")
 
-    def jax_field(self, draw: Any) -> tuple[Any, Field]:
+    def jax_field(self, draw: Array) -> tuple[jax.Array, Field]:
         """One draw's initial state and vector field."""
         values = self._values(draw, jnp)
         initial = jnp.array([values[state] for state in self.dynamics.states], float)
@@ -77,7 +84,7 @@ class Problem:
     def scalars(self) -> Scalars:
         """It raises `UnsupportedError` for a model that has no such form."""
 
-        def start_and_rates(t: Any, x: Any, draw: Any) -> tuple[Any, Any]:
+        def start_and_rates(t: jax.Array, x: jax.Array, draw: jax.Array) -> tuple[jax.Array, jax.Array]:
             initial, field = self.jax_field(draw)
             return initial, field(t, x)
 
@@ -97,7 +104,7 @@ class Problem:
         return Scalars(t, y, drawn, initial, constants, forcing, rates)
 
     @functools.cached_property
-    def _derived_field(self) -> Callable[[list[float], float, np.ndarray], Any]:
+    def _derived_field(self) -> Callable[[list[float], float, np.ndarray], Tree]:
         try:
             s = self.scalars
             rates = compiled(function("rates", {"draw": s.drawn, "t": [s.t], "y": s.y}, s.rates))["rates"]
@@ -105,7 +112,7 @@ class Problem:
             return jax.jit(lambda draw, t, x: self.jax_field(draw)[1](t, x))
         return lambda draw, t, x: rates(draw, (t,), x.tolist())
 
-    def _values(self, draw: Any, xp: Any) -> dict[str, Any]:
+    def _values(self, draw: Iterable[Numeric], xp: Namespace) -> dict[str, Numeric]:
         scenario, draws = self.study.scenario, dict(zip(self.drawn, draw, strict=True))
         if not self._derived:
             return scenario.nominal | draws
@@ -118,7 +125,7 @@ class Problem:
         scenario, drawn = self.study.scenario, set(self.drawn)
         return [name for name in scenario.nominal if name not in drawn and scenario.sources([name]) & drawn]
 
-    def _span(self, name: str) -> slice:
+    def span(self, name: str) -> slice:
         """The states that add up to a quantity."""
         members = self.dynamics.blocks.get(name, (name,))
         first = self.dynamics.states.index(members[0])

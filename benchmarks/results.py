@@ -4,8 +4,9 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ensemble.arrays import Raw
 from ensemble.report.plots.style import render
 from ensemble.report.result import Chart, Table, strict
 from ensemble.report.tables import is_numeric, readable
@@ -40,11 +41,21 @@ class Findings:
     """An item's result. `data` and `measures` go into the JSON file."""
 
     measures: list[Measure] = field(default_factory=list)
-    data: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, Raw] = field(default_factory=dict)
     tables: list[Table] = field(default_factory=list)
     charts: dict[str, Chart] = field(default_factory=dict)  # by file name
     skipped: list[str] = field(default_factory=list)
     failed: list[str] = field(default_factory=list)
+
+    def extended(self, more: "Findings") -> "Findings":
+        return Findings(
+            self.measures + more.measures,
+            self.data | more.data,
+            self.tables + more.tables,
+            self.charts | more.charts,
+            list(dict.fromkeys(self.skipped + more.skipped)),
+            self.failed + more.failed,
+        )
 
     def markdown(self, title: str) -> str:
         tables = list(self.tables)
@@ -88,7 +99,7 @@ class Record:
     """The output folder. It is brought up to date after each item, so an interrupted run keeps what it measured."""
 
     folder: Path
-    machine: dict[str, Any]
+    machine: dict[str, Raw]
     quick: bool
     items: dict[str, Findings] = field(default_factory=dict)
 

@@ -4,7 +4,6 @@ import json
 import sys
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,8 @@ from SALib.sample import sobol as sample
 
 from benchmarks.equations import sveihr
 from benchmarks.peers.common import in_batches
-from benchmarks.peers.diffrax_tsit5 import solve
+from benchmarks.peers.diffrax_steps import solve
+from ensemble.arrays import Numeric
 
 NOMINAL = {
     "beta": 0.6,
@@ -32,11 +32,11 @@ OUTPUTS = ("peak", "attack_rate", "R0")
 TOLERANCE, MAX_STEPS, BATCH = 2e-6, 128, 256
 
 
-def outputs(draw: Any) -> Any:
+def outputs(draw: jax.Array) -> jax.Array:
     p = SimpleNamespace(**dict(zip(NOMINAL, draw, strict=True)), **FIXED)
     rates = sveihr(p, jnp)
 
-    def field(t: Any, y: Any) -> Any:  # the last state counts onsets
+    def field(t: Numeric, y: jax.Array) -> jax.Array:  # the last state counts onsets
         return jnp.stack([*rates(t, list(y[:6])), p.sigma * y[2]])
 
     initial = jnp.array([p.N - 100, 0, 0, 100, 0, 0, 0])

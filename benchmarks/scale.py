@@ -3,11 +3,11 @@
 import functools
 import importlib.util
 import pickle
-from typing import Any
 
-from benchmarks.measure import Effort, Finished, best_times, isolated, run_command, seconds
+from benchmarks.measure import Effort, Finished, best_times, isolated, run_command, run_module, seconds
 from benchmarks.results import Findings, Measure
 from benchmarks.study import STANDARD_STUDY, cost
+from ensemble.arrays import Tree
 
 _NO_DASK = "Dask is not installed; it comes with the `cluster` extra."
 
@@ -24,6 +24,27 @@ def _long(effort: Effort) -> int:
 
 def _task_seconds(run: Finished) -> float:
     return run.summary["timings"]["task"]
+
+
+def salib(effort: Effort) -> Findings:
+    if importlib.util.find_spec("diffrax") is None:
+        return Findings(skipped=["diffrax is not installed."])
+    ours = run_command("experiment=demo", *effort.size([], ["n=256"]))
+    theirs = run_module("benchmarks.salib_diffrax", str(ours.summary["n"]))
+    gaps = [
+        abs(index - ours.summary["sobol"][output][kind][name])
+        for output, kinds in theirs.summary["sobol"].items()
+        for kind, indices in kinds.items()
+        for name, index in indices.items()
+    ]
+    return Findings(
+        [
+            *cost("The demo", ours),
+            *cost("The same with SALib and diffrax", theirs, megabytes=None),
+            Measure("Their time over ours", theirs.seconds / ours.seconds),
+            Measure("Largest difference between the two studies' indices", max(gaps), "", at_most=1e-4),
+        ]
+    )
 
 
 def draws(effort: Effort) -> Findings:
@@ -89,14 +110,15 @@ def _chunk(effort: Effort) -> Findings:
     from ensemble.solve.runner import Runner, merge
     from ensemble.study.api import read_keys
     from ensemble.study.job import Job
+    from ensemble.uncertainty.ensemble import Ensemble
     from ensemble.uncertainty.sampling import RandomDraws
-    from ensemble.uncertainty.statistics import EnsembleChunks, marks_of
+    from ensemble.uncertainty.statistics import marks_of
 
     study = read_keys("ensemble", STANDARD_STUDY["model"], STANDARD_STUDY)
     source = RandomDraws(study.factors, 10**10, study.seed)
     evaluator = Job(study, Runner(), Backend()).evaluator(source.pilot())
     sample = evaluator.on_host(source.draws(0, effort.size(2**16, 2**10), np)).columns()
-    work = EnsembleChunks(evaluator, source, marks_of(sample), ())
+    work = Ensemble(evaluator, source, marks=[marks_of(sample)])
     tally = work(0)
     times = best_times({"work": lambda: work(1), "merge": lambda: merge(tally, tally)}, 4 * effort.repeats)
     findings = Findings(
@@ -114,11 +136,11 @@ def _chunk(effort: Effort) -> Findings:
     return findings
 
 
-def _ready_made(tally: Any, chunk: int) -> Any:
+def _ready_made(tally: Tree, chunk: int) -> Tree:
     return tally
 
 
-def _scheduling_seconds(tally: Any, chunks: int) -> float:
+def _scheduling_seconds(tally: Tree, chunks: int) -> float:
     """The time for each chunk that the real runner takes on a local cluster, when a chunk is no work at all."""
     from ensemble.solve.cluster import Cluster
     from ensemble.solve.runner import Runner
@@ -129,4 +151,4 @@ def _scheduling_seconds(tally: Any, chunks: int) -> float:
         return seconds(lambda: fold(chunks)) / chunks
 
 
-ITEMS = (draws, large_sobol, threads, cluster, checkpoints, chunk)
+ITEMS = (salib, draws, large_sobol, threads, cluster, checkpoints, chunk)

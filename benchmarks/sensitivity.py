@@ -79,7 +79,7 @@ def _seconds_for_a_run(count: int, repeats: int) -> float:
     import ensemble
 
     model, random = ensemble.load_model("sveihr"), np.random.default_rng(0)
-    draws = {name: model.params[name] * random.uniform(0.7, 1.3, count) for name in model.uncertain}
+    draws = {name: float(model.params[name]) * random.uniform(0.7, 1.3, count) for name in model.uncertain}
     return best_times({"bare": lambda: ensemble.evaluate(model, draws)}, 1 + repeats)["bare"] / count
 
 

@@ -1,11 +1,12 @@
 """Writing a scalar graph out as source code, so that every peer computes exactly the same formulas."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from ensemble.arrays import Tree
 from ensemble.model.graph.nodes import OPERATIONS, Node, Scalar, reachable, rebuild
 from ensemble.model.graph.tracing import UnsupportedError
 
@@ -50,6 +51,14 @@ def assignments(
     return steps, [text(root) for root in roots]
 
 
+def formulas(roots: Sequence[Scalar], given: Mapping[Node, str], spellings: Mapping[str, str]) -> list[str]:
+    """Each root as one formula, for a language that has no variables."""
+    steps, texts = assignments(roots, given, spellings)
+    for variable, formula in reversed(steps):
+        texts = [re.sub(rf"\b{variable}\b", f"({formula})", text) for text in texts]
+    return texts
+
+
 def function(name: str, inputs: Mapping[str, Sequence[Node]], roots: Sequence[Scalar]) -> str:
     """A Python function from sequences of numbers to a tuple."""
     given = {node: f"{argument}[{i}]" for argument, nodes in inputs.items() for i, node in enumerate(nodes)}
@@ -58,9 +67,9 @@ def function(name: str, inputs: Mapping[str, Sequence[Node]], roots: Sequence[Sc
     return "\n    ".join([f"def {name}({', '.join(inputs)}):", *body, f"return ({''.join(f'{r}, ' for r in results)})"])
 
 
-def compiled(*sources: str) -> dict[str, Callable[..., Any]]:
+def compiled(*sources: str) -> dict[str, Callable[..., Tree]]:
     """The functions in generated source. It holds operators and numbers only, and no text from a model's file."""
-    scope: dict[str, Any] = {"math": math}
+    scope: dict[str, object] = {"math": math}
     exec("\n".join(sources), scope)
     return {name: value for name, value in scope.items() if callable(value)}
 
@@ -68,7 +77,7 @@ def compiled(*sources: str) -> dict[str, Callable[..., Any]]:
 def evaluated(roots: Sequence[Scalar], given: Mapping[Node, np.ndarray]) -> np.ndarray:
     """The roots' values under NumPy, a row for each."""
 
-    def value(node: Node, args: list[Any]) -> Any:
+    def value(node: Node, args: list[Tree]) -> Tree:
         if node not in given and node.op not in OPERATIONS:
             raise UnsupportedError(f"the operation `{node.op}` has no translation for it")
         return given[node] if node in given else OPERATIONS[node.op](*args)

@@ -1,22 +1,18 @@
 """The study section: what whole studies cost beside their integration, and how much memory they take."""
 
-import functools
-import importlib.util
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
 import ensemble
-from benchmarks.measure import Effort, Finished, best_times, isolated, run_command, run_module, seconds
+from benchmarks.calls import Work, evaluation
+from benchmarks.measure import Effort, Finished, best_times, isolated, run_command, seconds
 from benchmarks.results import Findings, Measure
 from benchmarks.workloads import SEIR, STANDARD
 
 MOST_MEGABYTES = 1000
 STANDARD_STUDY = {"model": STANDARD.model, **STANDARD.keys, "outputs": STANDARD.outputs}
-
-Work = Callable[[], object]
 
 
 def cost(
@@ -30,29 +26,13 @@ def cost(
 
 def demo(effort: Effort) -> Findings:
     ours = run_command("experiment=demo", *effort.size([], ["n=256"]))
-    findings = Findings(cost(f"The demo, {ours.summary['draws']:,} runs", ours))
-    if importlib.util.find_spec("diffrax") is None:
-        findings.skipped.append("the same with SALib and diffrax: diffrax is not installed.")
-        return findings
-    theirs = run_module("benchmarks.salib_diffrax", str(ours.summary["n"]))
-    gaps = [
-        abs(index - ours.summary["sobol"][output][kind][name])
-        for output, kinds in theirs.summary["sobol"].items()
-        for kind, indices in kinds.items()
-        for name, index in indices.items()
-    ]
-    findings.measures += [
-        *cost("The same with SALib and diffrax", theirs, megabytes=None),
-        Measure("Their time over ours", theirs.seconds / ours.seconds),
-        Measure("Largest difference between the two studies' indices", max(gaps), "", at_most=1e-4),
-    ]
-    return findings
+    return Findings(cost(f"The demo, {ours.summary['draws']:,} runs", ours))
 
 
 def sobol_overhead(effort: Effort) -> Findings:
     run = run_command(task="sobol", n=effort.size(2**20, 256), **STANDARD_STUDY)
     count, runs = effort.size(2**20, 256), run.summary["draws"]
-    bare = isolated(_times, _integration, count, effort.repeats)["bare"] * runs / count
+    bare = isolated(warm_times, _integration, count, effort.repeats)["bare"] * runs / count
     return Findings(
         [
             *cost(f"A Sobol study of {runs:,} runs, from command to figures", run),
@@ -64,17 +44,17 @@ def sobol_overhead(effort: Effort) -> Findings:
 
 def r0(effort: Effort) -> Findings:
     count = effort.size(10**6, 256)
-    return _against_bare(f"r0() for {count:,} draws", isolated(_times, _r0, count, effort.repeats), 3)
+    return _against_bare(f"r0() for {count:,} draws", isolated(warm_times, _r0, count, effort.repeats), 3)
 
 
 def r0_map(effort: Effort) -> Findings:
     side = effort.size(200, 8)
-    return _against_bare(f"A {side} × {side} map of R0", isolated(_times, _r0_map, side, effort.repeats), 10)
+    return _against_bare(f"A {side} × {side} map of R0", isolated(warm_times, _r0_map, side, effort.repeats), 10)
 
 
 def interventions(effort: Effort) -> Findings:
     count = effort.size(2**19, 256)
-    times = isolated(_times, _interventions, count, effort.repeats)
+    times = isolated(warm_times, _interventions, count, effort.repeats)
     return _against_bare(f"{count:,} draws with two uncertain interventions", times, 2)
 
 
@@ -123,27 +103,19 @@ def _against_bare(what: str, times: Mapping[str, float], at_most: float) -> Find
     )
 
 
-def _times(prepare: Callable[[int], Mapping[str, Work]], size: int, repeats: int) -> dict[str, float]:
+def warm_times(prepare: Callable[[int], Mapping[str, Work]], size: int, repeats: int) -> dict[str, float]:
     works = prepare(size)
     with warnings.catch_warnings(action="ignore"):  # the step is held at 0.5, whether or not it meets time.rtol
         best_times(works, 1)  # compiles
         return best_times(works, repeats)
 
 
-def _evaluation(count: int, outputs: Mapping[str, str] = STANDARD.outputs, **keys: Any) -> Work:
-    """The standard draws, with any `define`d values 30% either side too."""
-    model, random = ensemble.load_model(STANDARD.model), np.random.default_rng(0)
-    centres = {name: model.params[name] for name in STANDARD.keys["uncertain"]} | keys.get("define", {})
-    draws = {name: centre * random.uniform(0.7, 1.3, count) for name, centre in centres.items()}
-    return functools.partial(ensemble.evaluate, model, draws, outputs, time=STANDARD.keys["time"], **keys)
-
-
 def _integration(count: int) -> dict[str, Work]:
-    return {"bare": _evaluation(count)}
+    return {"bare": evaluation(STANDARD, count)}
 
 
 def _r0(count: int) -> dict[str, Work]:
-    return _integration(count) | {"study": _evaluation(count, {"R0": "r0()"})}
+    return _integration(count) | {"study": evaluation(STANDARD, count, outputs={"R0": "r0()"})}
 
 
 def _r0_map(side: int) -> dict[str, Work]:
@@ -157,10 +129,10 @@ def _interventions(count: int) -> dict[str, Work]:
         {"param": param, "start": f"{name}_day", "end": f"{name}_day + {name}_days", "factor": f"{name}_factor"}
         for param, name in (("beta", "lock"), ("k", "drive"))
     ]
-    return _integration(count) | {"study": _evaluation(count, define=define, interventions=windows)}
+    return _integration(count) | {"study": evaluation(STANDARD, count, define=define, interventions=windows)}
 
 
-def _first_runs(strata: Mapping[str, Any]) -> tuple[float, float, str]:
+def _first_runs(strata: Mapping[str, object]) -> tuple[float, float, str]:
     backends = []
 
     def run() -> None:

@@ -1,14 +1,36 @@
 """What is integrated: a model, its uncertain values, a step, and two outputs."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from benchmarks import equations
 from benchmarks.equations import Equations
+
+if TYPE_CHECKING:  # the first release, which `calls` also runs on, has no such module
+    from ensemble.arrays import Raw
+
+ERROR = 1e-6  # the goal where RK4 cannot set one
+
+
+class Trigger(NamedTuple):
+    """`param` is multiplied by `factor` from when `state` rises above `high` until it falls below `low`."""
+
+    param: str
+    factor: float
+    state: str
+    high: float
+    low: float
+
+    @property
+    def intervention(self) -> dict[str, str | float]:
+        when, until = f"{self.state} > {self.high}", f"{self.state} < {self.low}"
+        return {"param": self.param, "factor": self.factor, "when": when, "until": until}
 
 
 @dataclass(frozen=True)
@@ -16,23 +38,30 @@ class Workload:
     """The outputs are `max(peak)` and `final(final)`. With no `equations`, the peers' are derived from the model."""
 
     title: str
-    model: Any
-    keys: Mapping[str, Any]  # of a study: `uncertain`, `time` and `strata`
+    model: Raw
+    keys: Mapping[str, Raw]  # of a study: `uncertain`, `time` and `strata`
     peak: str
     final: str
     equations: Equations | None = None
     targets: Mapping[str, float] = field(default_factory=dict)  # by contender, where leading it is not enough
+    stiff: bool = False
+    trigger: Trigger | None = None
 
     @property
     def outputs(self) -> dict[str, str]:
         return {"peak": f"max({self.peak})", "final": f"final({self.final})"}
 
+    @property
+    def suits_rk4(self) -> bool:
+        """Then RK4's error at the workload's step is the goal of its race. Otherwise `ERROR` is."""
+        return not (self.stiff or self.trigger)
 
-def spreads(share: float, *names: str) -> dict[str, Any]:
+
+def spreads(share: float, *names: str) -> dict[str, dict[str, float]]:
     return {name: {"spread": share} for name in names}
 
 
-def _flows(**flows: tuple[str, str, str]) -> dict[str, Any]:
+def _flows(**flows: tuple[str, str, str]) -> dict[str, dict[str, str]]:
     return {name: dict(zip(("from", "to", "rate"), flow, strict=True)) for name, flow in flows.items()}
 
 
@@ -63,6 +92,25 @@ _LORENZ = {
     "states": {"x": 1, "y": 1, "z": 1},
     "equations": {"x": "sigma * (y - x)", "y": "x * (rho - z) - y", "z": "x * y - beta * z"},
 }
+_ROBERTSON = {
+    "name": "robertson",
+    "params": {"k1": 0.04, "k2": 1e4, "k3": 3e7},
+    "states": {"a": 1, "b": 0, "c": 0},
+    "equations": {"a": "k2 * b * c - k1 * a", "b": "k1 * a - k2 * b * c - k3 * b * b", "c": "k3 * b * b"},
+}
+# Target, latent and productive cells, and virus, in a millilitre. Virus lasts an hour, and latent cells for years.
+_WITHIN_HOST = {
+    "name": "within_host",
+    "params": {"supply": 1e4, "d": 0.01, "k": 2.4e-8, "delta": 1, "burst": 4000, "c": 23}
+    | {"latent": 1e-4, "wake": 2e-4, "d_L": 3e-4},
+    "states": {"T": 1e6, "L": 0, "I": 0, "V": 1},
+    "equations": {
+        "T": "supply - d * T - k * V * T",
+        "L": "latent * k * V * T - (wake + d_L) * L",
+        "I": "(1 - latent) * k * V * T + wake * L - delta * I",
+        "V": "burst * delta * I - c * V",
+    },
+}
 
 
 def _age_groups(count: int) -> Workload:
@@ -76,7 +124,7 @@ def _age_groups(count: int) -> Workload:
     }
     keys = {"strata": strata, "uncertain": spreads(0.3, "beta", "sigma", "gamma"), "time": {"end": 200, "dt": 0.5}}
     rates = functools.partial(equations.age_groups, mixing)
-    return Workload(f"SEIR in {count} age groups", SEIR, keys, "I", "R", rates, {"vmap": 3})
+    return Workload(f"SEIR in {count} age groups", SEIR, keys, "I", "R", rates, {"rk4": 4})
 
 
 STANDARD = Workload(
@@ -89,7 +137,7 @@ STANDARD = Workload(
     "I",
     "R",
     equations.sveihr,
-    {"heyoka": 2, "numba": 7, "vmap": 15, "diffrax": 30},
+    {"rk4": 2.5, "heyoka_final": 3, "vmap": 25},
 )
 WORKLOADS = {
     "standard": STANDARD,
@@ -100,6 +148,7 @@ WORKLOADS = {
         "I2",
         "Q1",
         equations.siqs_screening,
+        {"rk4": 3},
     ),
     "seasonal": Workload(
         "Seasonal SEIRS (cos, exp)",
@@ -108,6 +157,7 @@ WORKLOADS = {
         "I",
         "R",
         equations.seasonal,
+        {"rk4": 4},
     ),
     "age_groups": _age_groups(16),
     # The run is short, since past a few time units chaos leaves no answer to compare with.
@@ -120,3 +170,30 @@ WORKLOADS = {
         equations.lorenz,
     ),
 }
+_STIFF_TARGETS = {"roadrunner": 20, "roadrunner_final": 20, "kvaerno": 10}
+STIFF = {
+    "robertson": Workload(
+        "Robertson's reactions",
+        _ROBERTSON,
+        {"uncertain": spreads(0.3, "k1", "k2", "k3"), "time": {"end": 1e5}},
+        "b",
+        "a",
+        equations.robertson,
+        _STIFF_TARGETS,
+        stiff=True,
+    ),
+    # The latent cells sum up the whole course, so their last value keeps the errors that an equilibrium would forget.
+    "within_host": Workload(
+        "HIV within a host",
+        _WITHIN_HOST,
+        {"uncertain": spreads(0.3, "k", "delta", "burst", "c", "latent"), "time": {"end": 3650}},
+        "V",
+        "L",
+        equations.within_host,
+        _STIFF_TARGETS,
+        stiff=True,
+    ),
+}
+LOCKDOWN = replace(
+    STANDARD, title="SVEIHR with an on-and-off lockdown", targets={}, trigger=Trigger("beta", 0.1, "H", 2400, 1000)
+)

@@ -7,13 +7,12 @@ import platform
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from benchmarks.peers.common import Accurate, Run, Setting, padded
+from benchmarks.peers.common import Goal, Run, Setting, padded
 from benchmarks.problem import Problem
 from benchmarks.source import ARITHMETIC, COMPARISONS, FUNCTIONS, assignments, evaluated
 from ensemble.model.graph.nodes import Node, Scalar
@@ -39,9 +38,9 @@ _SPELLINGS = {
 }
 
 
-def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
+def settings(problem: Problem, goal: Goal) -> list[Setting]:
     tiles = (1, 2) if problem.size > 24 else (8, 2, 16)  # one vector of a large model has work enough to hide latency
-    return [{"steps": steps, "vectors": vectors} for vectors in tiles]
+    return [{"steps": goal.steps, "vectors": vectors} for vectors in tiles]
 
 
 def build(problem: Problem, steps: int, vectors: int) -> Run:
@@ -58,14 +57,14 @@ def build(problem: Problem, steps: int, vectors: int) -> Run:
 
 
 @functools.cache
-def _compiled(problem: Problem, vectors: int) -> Any:
+def _compiled(problem: Problem, vectors: int) -> Callable[..., None]:
     if not (compiler := shutil.which(os.environ.get("CC", "cc"))):
         raise UnsupportedError("there is no C compiler")
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "model.h").write_text(_header(problem, vectors))
         # Linking with -ffast-math would make the whole process flush denormals, the other contenders included.
         for arguments in (
-            [*_FLAGS, "-I.", "-c", str(Path(__file__).with_name("rk4.c"))],
+            [*_FLAGS, *os.environ.get("CFLAGS", "").split(), "-I.", "-c", str(Path(__file__).with_name("rk4.c"))],
             ["-shared", "-fopenmp", "rk4.o", "-lm", "-o", "rk4.so"],
         ):
             done = subprocess.run([compiler, *arguments], cwd=folder, capture_output=True, text=True)

@@ -1,31 +1,54 @@
 """What several contenders share."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ensemble.arrays import Array, Namespace, Tree
 from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.solve.runner import available_cores
 
-Run = Callable[[np.ndarray], Any]  # from draws (value, draw) to the outputs (peak or final, draw)
-Accurate = Callable[[Run], bool]
-Setting = dict[str, Any]
+Run = Callable[[np.ndarray], Sequence[np.ndarray] | np.ndarray]  # from draws (value, draw) to the peaks and the finals
+Setting = dict[str, Tree]
 
 TOLERANCES = [float(f"{10 ** (-third / 3):.0e}") for third in range(6, 40)]  # 1e-2, 5e-3, 2e-3, 1e-3, … 1e-13
+FLOORS = (1.0, 1e-3, 1e-6)  # a stiff solver's absolute tolerance, as a share of the usual one
 
 
-def loosest(tolerances: Iterable[float], accurate: Callable[[float], bool]) -> float:
-    for tolerance in tolerances:
-        if accurate(tolerance):
-            return tolerance
-    raise UnsupportedError("no tolerance brings it to our error")
+class Goal(NamedTuple):
+    """What a contender must reach: an error; or, with no way to measure one, the tolerance `error` itself."""
+
+    error: float
+    steps: int | None = None  # RK4's
+    error_of: Callable[[Run], float] | None = None
+
+    def loosest(self, tolerances: Iterable[float], build: Callable[[float], Run]) -> float:
+        if self.error_of is None:
+            return self.error
+        for tolerance in tolerances:
+            if self.error_of(build(tolerance)) <= self.error:
+                return tolerance
+        raise UnsupportedError(f"no tolerance brings its error down to {self.error:.1e}")
+
+    def reached(self, variants: Iterable[Setting], build: Callable[..., Run]) -> list[Setting]:
+        """Each variant that can reach the goal, with its loosest tolerance."""
+        found, reason = [], UnsupportedError()
+        for variant in variants:
+            try:
+                found.append({"tolerance": self.loosest(TOLERANCES, functools.partial(build, **variant)), **variant})
+            except UnsupportedError as error:
+                reason = error
+        if not found:
+            raise reason
+        return found
 
 
-def smallest(initial: Any, xp: Any) -> Any:
+def smallest(initial: Array, xp: Namespace) -> Array:
     """The size that an absolute tolerance is a share of: the smallest initial value that is not 0."""
     return xp.where(initial.any(), xp.where(initial == 0, xp.inf, xp.abs(initial)).min(), 1.0)
 
@@ -35,10 +58,10 @@ def padded(draws: np.ndarray, multiple: int) -> np.ndarray:
     return np.pad(draws, ((0, 0), (0, spare)), "edge") if spare else draws
 
 
-def in_batches(compiled: Callable[[np.ndarray], Any], batch: int, threaded: bool) -> Run:
+def in_batches(compiled: Callable[[np.ndarray], jax.Array], batch: int, threaded: bool) -> Run:
     """Run a jitted function on batches of one shape, from one thread or from one for each core."""
 
-    def started(part: np.ndarray) -> Any:
+    def started(part: np.ndarray) -> jax.Array:
         with jax.enable_x64(True):
             return compiled(part)
 
@@ -47,7 +70,7 @@ def in_batches(compiled: Callable[[np.ndarray], Any], batch: int, threaded: bool
         batches = np.split(whole, whole.shape[1] // batch, axis=1)
         if threaded:
             with ThreadPoolExecutor(available_cores()) as pool:
-                parts = list(pool.map(lambda part: np.asarray(started(part)), batches))
+                parts: list[Array] = list(pool.map(lambda part: np.asarray(started(part)), batches))
         else:
             parts = [started(part) for part in batches]
         return np.concatenate(parts, axis=1)[:, : draws.shape[1]]

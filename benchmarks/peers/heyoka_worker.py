@@ -1,4 +1,5 @@
-"""What each of heyoka's processes runs. `inputs` has a row for each state's initial value, then for each parameter.
+"""What each of heyoka's processes runs. `inputs` has a row for each state's initial value, then for each parameter,
+and then, if there is a trigger, for each parameter while that is on.
 
 heyoka's grid and continuous outputs cost several times the integration. So this takes single steps, keeps their Taylor
 polynomials, and finds the peaks of many batches at once. It calls Python at each step, so the workers are processes.
@@ -7,13 +8,24 @@ polynomials, and finds the peaks of many batches at once. It calls Python at eac
 import functools
 import pickle
 from collections.abc import Iterator
-from typing import Any
 
+import heyoka
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 _KEPT_VALUES = 2**19  # coefficients that are gathered before they are reduced
 _integrator = functools.lru_cache(maxsize=16)(pickle.loads)
+
+
+class Switch:
+    """An event's callback. It gives a lane the parameters that hold from then on."""
+
+    pars: np.ndarray  # the integrator's own
+    values: np.ndarray
+
+    def __call__(self, taylor: object, sign: int, lane: int) -> bool:
+        self.pars[:, lane] = self.values[:, lane]
+        return True
 
 
 def final_only(pickled: bytes, end: float, peak: slice, final: slice, inputs: np.ndarray) -> np.ndarray:
@@ -49,17 +61,30 @@ def peak_and_final(pickled: bytes, end: float, peak: slice, final: slice, inputs
     return outputs
 
 
-def _batches(taylor: Any, inputs: np.ndarray) -> Iterator[slice]:
+def _batches(taylor: heyoka.taylor_adaptive_batch_dbl, inputs: np.ndarray) -> Iterator[slice]:
     """Load each batch of draws into the integrator in turn."""
     state, pars, size = taylor.state, taylor.pars, taylor.batch_size
+    switches = [event.callback for event in taylor.t_events] if taylor.with_events else []
+    initial, regimes = inputs[: len(state)], np.split(inputs[len(state) :], len(switches) or 1)
     for first in range(0, inputs.shape[1], size):
         draws = slice(first, first + size)
         taylor.set_time(0.0)
-        state[:], pars[:] = inputs[: len(state), draws], inputs[len(state) :, draws]
+        state[:], pars[:] = initial[:, draws], regimes[0][:, draws]
+        if switches:
+            taylor.reset_cooldowns()
+            for switch, regime in zip(switches, regimes, strict=True):
+                switch.pars, switch.values = pars, regime[:, draws]
         yield draws
 
 
-def _reduce(peak: Any, final: Any, times: Any, batches: list[tuple[int, int]], end: float, outputs: Any) -> None:
+def _reduce(
+    peak: np.ndarray,
+    final: np.ndarray,
+    times: np.ndarray,
+    batches: list[tuple[int, int]],
+    end: float,
+    outputs: np.ndarray,
+) -> None:
     """The series are (step, state, power, lane), `times` the steps' ends, and `batches` each first draw and step."""
     first_draws, first_steps = np.transpose(batches)
     starts, offsets = np.roll(times, 1, axis=0), np.repeat(first_draws, np.diff(first_steps, append=len(times)))

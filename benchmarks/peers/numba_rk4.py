@@ -4,15 +4,17 @@ The usual form gives each draw its own time loop. With `lanes` the draws are the
 """
 
 import functools
+from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
 
 import numba
 import numpy as np
 
-from benchmarks.peers.common import Accurate, Run, Setting, hermite_peak, padded
+from benchmarks.peers.common import Goal, Run, Setting, hermite_peak, padded
 from benchmarks.problem import Problem
 from benchmarks.source import compiled, evaluated, function
+
+Values = tuple[float, ...]
 
 TILE = 64
 _inlined = numba.njit(fastmath=True, error_model="numpy", forceinline=True)
@@ -20,8 +22,8 @@ _parallel = numba.njit(fastmath=True, error_model="numpy", parallel=True)
 _hermite_peak = _inlined(hermite_peak)
 
 
-def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
-    return [{"steps": steps}]
+def settings(problem: Problem, goal: Goal, **options: object) -> list[Setting]:
+    return [{"steps": goal.steps}]
 
 
 def build(problem: Problem, steps: int, lanes: bool = False) -> Run:
@@ -38,7 +40,7 @@ def build(problem: Problem, steps: int, lanes: bool = False) -> Run:
 
 
 @functools.cache
-def _pieces(problem: Problem) -> Any:
+def _pieces(problem: Problem) -> SimpleNamespace:
     """Tuples cannot be built in a loop, so these functions are written out for the model's size."""
     s, size = problem.scalars, problem.size
 
@@ -64,7 +66,7 @@ def _pieces(problem: Problem) -> Any:
     f = SimpleNamespace(**{name: _inlined(piece) for name, piece in compiled(*sources).items()})
     rates, moved = f.rates, f.moved
 
-    def step(y: Any, k1: Any, c: Any, middle: Any, end: Any, h: float) -> Any:
+    def step(y: Values, k1: Values, c: Values, middle: Values, end: Values, h: float) -> Values:
         k2 = rates(moved(y, h / 2, k1), c, middle)
         k3 = rates(moved(y, h / 2, k2), c, middle)
         k4 = rates(moved(y, h, k3), c, end)
@@ -75,13 +77,13 @@ def _pieces(problem: Problem) -> Any:
 
 
 @functools.cache
-def _draw_by_draw(problem: Problem) -> Any:
+def _draw_by_draw(problem: Problem) -> Callable[..., None]:
     f = _pieces(problem)
     initial, constants, rates, step, watched, kept = f.initial, f.constants, f.rates, f.step, f.watched, f.kept
     draw_at, forcing_at = f.draw_at, f.forcing_at
 
     @_inlined
-    def one(draws: Any, j: int, table: Any, h: float, steps: int) -> tuple[float, float]:
+    def one(draws: np.ndarray, j: int, table: np.ndarray, h: float, steps: int) -> tuple[float, float]:
         y, c = initial(draw_at(draws, j)), constants(draw_at(draws, j))
         k, peak = rates(y, c, forcing_at(table, 0)), watched(y)
         for n in range(steps):
@@ -93,7 +95,7 @@ def _draw_by_draw(problem: Problem) -> Any:
         return max(peak, watched(y)), kept(y)
 
     @_parallel
-    def kernel(draws: Any, table: Any, h: float, steps: int, outputs: Any) -> None:
+    def kernel(draws: np.ndarray, table: np.ndarray, h: float, steps: int, outputs: np.ndarray) -> None:
         for j in numba.prange(draws.shape[1]):
             outputs[0, j], outputs[1, j] = one(draws, j, table, h, steps)
 
@@ -101,7 +103,7 @@ def _draw_by_draw(problem: Problem) -> Any:
 
 
 @functools.cache
-def _in_lanes(problem: Problem) -> Any:
+def _in_lanes(problem: Problem) -> Callable[..., None]:
     f = _pieces(problem)
     initial, constants, rates, step, watched, kept = f.initial, f.constants, f.rates, f.step, f.watched, f.kept
     draw_at, forcing_at, get_y, put_y, get_c, put_c = f.draw_at, f.forcing_at, f.get_y, f.put_y, f.get_c, f.put_c
@@ -111,7 +113,7 @@ def _in_lanes(problem: Problem) -> Any:
     )
 
     @_inlined
-    def one_tile(draws: Any, first: int, table: Any, h: float, steps: int, outputs: Any) -> None:
+    def one_tile(draws: np.ndarray, first: int, table: np.ndarray, h: float, steps: int, outputs: np.ndarray) -> None:
         tile = np.zeros(LENGTH)
         for j in range(TILE):
             put_y(tile, j, initial(draw_at(draws, first + j)))
@@ -136,7 +138,7 @@ def _in_lanes(problem: Problem) -> Any:
             outputs[0, first + j], outputs[1, first + j] = max(tile[PEAK + j], tile[X1 + j]), kept(get_y(tile, j))
 
     @_parallel
-    def kernel(draws: Any, table: Any, h: float, steps: int, outputs: Any) -> None:
+    def kernel(draws: np.ndarray, table: np.ndarray, h: float, steps: int, outputs: np.ndarray) -> None:
         for index in numba.prange(draws.shape[1] // TILE):
             one_tile(draws, index * TILE, table, h, steps, outputs)
 

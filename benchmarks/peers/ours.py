@@ -1,28 +1,52 @@
-"""The public `ensemble.evaluate`, with all that it does on each call: checking the input, the step and every draw."""
+"""The public `ensemble.evaluate`, with all that it does on each call: its checks, and the runs of its pilot draws."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import ensemble
-from benchmarks.peers.common import Accurate, Run, Setting
+from benchmarks.peers.common import TOLERANCES, Goal, Run, Setting
 from benchmarks.problem import Problem
+from ensemble.arrays import Raw
+from ensemble.model.graph.tracing import UnsupportedError
+from ensemble.solve.backends.backend import Backend
+
+if TYPE_CHECKING:
+    import xarray
+
+_MOST_CAUTION = 300  # an rtol that is more times the goal than this is not tried, since each may compile a new order
 
 
-def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
-    return [{"steps": steps}]
+def settings(problem: Problem, goal: Goal, **options: Raw) -> list[Setting]:
+    if options.get("backend") == "cuda" and Backend().device in ("cpu", "simulated"):
+        raise UnsupportedError("there is no GPU")
+    if options.get("method") == "rk4" and goal.steps:
+        return [{"steps": goal.steps}]
+    near = [rtol for rtol in TOLERANCES if rtol <= _MOST_CAUTION * goal.error]
+    return [{"rtol": goal.loosest(near, lambda rtol: build(problem, rtol=rtol, **options))}]
 
 
-def build(problem: Problem, steps: int, **keys: Any) -> Run:
+def tighter(setting: Setting) -> Setting:
+    if setting["rtol"] <= TOLERANCES[-1]:
+        raise UnsupportedError("no rtol brings its error down to the goal")
+    return setting | {"rtol": next(rtol for rtol in TOLERANCES if rtol < setting["rtol"])}
+
+
+def build(problem: Problem, **setting: Raw) -> Run:
     def run(draws: np.ndarray) -> list[np.ndarray]:
-        result = evaluate(problem, draws, problem.end / steps, **keys)
+        result = evaluate(problem, draws, **setting)
         return [result[name].data for name in problem.workload.outputs]
 
     return run
 
 
-def evaluate(problem: Problem, draws: np.ndarray, dt: float | str, **keys: Any) -> Any:
+def evaluate(
+    problem: Problem, draws: np.ndarray, method: str = "auto", steps: int = 0, rtol: float = 1e-6, **keys: Raw
+) -> "xarray.Dataset":
     columns, workload = dict(zip(problem.drawn, draws, strict=True)), problem.workload
+    time = {"end": problem.end, "method": method, "dt": problem.end / steps if steps else "auto", "rtol": rtol}
+    if workload.trigger:
+        keys["interventions"] = [workload.trigger.intervention]
     with warnings.catch_warnings(action="ignore"):  # they are about the error, which the benchmark measures itself
-        return ensemble.evaluate(problem.study.model, columns, workload.outputs, t_end=problem.end, dt=dt, **keys)
+        return ensemble.evaluate(problem.study.model, columns, workload.outputs, time=time, **keys)

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.integrate import odeint
 
-from benchmarks.peers.common import TOLERANCES, Accurate, Run, Setting, hermite_peak, loosest, smallest
+from benchmarks.peers.common import TOLERANCES, Goal, Run, Setting, hermite_peak, smallest
 from benchmarks.problem import Problem
 
 
-def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
-    tolerance = loosest(TOLERANCES, lambda tolerance: accurate(build(problem, tolerance, steps)))
-    return [{"tolerance": tolerance, "points": steps}]
+def settings(problem: Problem, goal: Goal) -> list[Setting]:
+    points = goal.steps or 400
+    return [{"tolerance": goal.loosest(TOLERANCES, lambda rtol: build(problem, rtol, points)), "points": points}]
 
 
 def build(problem: Problem, tolerance: float, points: int) -> Run:

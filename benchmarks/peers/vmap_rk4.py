@@ -1,20 +1,22 @@
 """RK4 as it is usually written in JAX: `jit(vmap(scan))` on a state vector."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from benchmarks.peers.common import Accurate, Run, Setting, in_batches
+from benchmarks.peers.common import Goal, Run, Setting, in_batches
 from benchmarks.problem import Problem
+from ensemble.arrays import Tree
 from ensemble.solve.backends.backend import Backend
 from ensemble.solve.methods.rk4 import cubic_peak
 
 
-def settings(problem: Problem, steps: int, accurate: Accurate) -> list[Setting]:
+def settings(problem: Problem, goal: Goal, **options: object) -> list[Setting]:
     batches = (2**12, 2**15, 2**17) if Backend().on_device else (64, 16, 256, 1024, 4096)
-    return [{"steps": steps, "batch": batch} for batch in batches]
+    return [{"steps": goal.steps, "batch": batch} for batch in batches]
 
 
 def build(problem: Problem, steps: int, batch: int, threaded: bool = False) -> Run:
@@ -22,13 +24,13 @@ def build(problem: Problem, steps: int, batch: int, threaded: bool = False) -> R
 
 
 @functools.cache
-def _compiled(problem: Problem, steps: int) -> Any:
+def _compiled(problem: Problem, steps: int) -> Callable[[np.ndarray], jax.Array]:
     h = problem.end / steps
 
-    def one(draw: Any) -> Any:
+    def one(draw: jax.Array) -> jax.Array:
         initial, field = problem.jax_field(draw)
 
-        def step(carry: Any, t: Any) -> tuple[Any, None]:
+        def step(carry: Tree, t: jax.Array) -> tuple[Tree, None]:
             y, k1, peak = carry
             k2 = field(t + h / 2, y + h / 2 * k1)
             k3 = field(t + h / 2, y + h / 2 * k2)
