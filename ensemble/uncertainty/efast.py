@@ -52,8 +52,10 @@ class FastDesign:
 
     def indices(self, y: np.ndarray, precision: str) -> np.ndarray:
         """S1 and ST of a curve's own input, and the variance, from one output along the curve."""
+        from scipy.fft import rfft  # unlike NumPy's it keeps its plan, which for a prime n is most of the work
+
         mean = y.mean()
-        power = 2 * np.abs(np.fft.rfft(y - mean)[1 : (self.n + 1) // 2] / self.n) ** 2
+        power = 2 * np.abs(rfft(y - mean)[1 : (self.n + 1) // 2] / self.n) ** 2
         if not (variance := power.sum()) > (CONSTANT[precision] * mean) ** 2:
             return np.array([np.nan, np.nan, np.nan if np.isnan(mean) else 0.0])
         own = power[self.frequency * np.arange(1, self.harmonics + 1) - 1].sum()

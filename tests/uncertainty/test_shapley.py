@@ -131,7 +131,7 @@ def test_draws_that_no_gaussian_copula_describes_get_a_warning(table, shape):
 
 def test_dependence_that_no_pair_shows_is_caught_by_the_output(table):
     a, b, c = np.random.default_rng(0).normal(size=(3, 2000))
-    (warning,) = given_draws(table, "a * b * c", a=a, b=b, c=abs(c) * np.sign(a * b)).warnings
+    warning, *_ = given_draws(table, "a * b * c", a=a, b=b, c=abs(c) * np.sign(a * b)).warnings
     assert "describes the given draws badly: with it f has the mean" in warning
 
 

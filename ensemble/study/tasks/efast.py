@@ -20,7 +20,7 @@ from ensemble.uncertainty.efast import KINDS, FastDesign, fast_indices
 MAX_HARMONICS = 100
 _LEAST_SEEN = 0.95
 _UNEVEN = 1.25  # the ratio of two curves' variances
-_WORKING_COPIES = 12  # of one output's curve, in the Fourier transform of an awkward length
+_WORKING_COPIES = 24  # of one output's curve, in the Fourier transform of an awkward length
 
 
 @dataclass(frozen=True)
