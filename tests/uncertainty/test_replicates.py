@@ -77,6 +77,14 @@ def test_both_engines_drop_the_same_points(of_formula):
     np.testing.assert_allclose(indices(ours, "_conf"), indices(theirs, "_conf"), atol=1e-9)
 
 
+def test_replicates_over_time_are_those_of_the_output_at_that_time():
+    keys = {"time": {"end": 40, "save_every": 20}, "sobol": REPLICATES | {"over_time": ["I"]}}
+    data = ensemble.sobol("sir", n=256, outputs={"last": "final(I)"}, **keys).data
+    for kind in ("S1", "ST", "S1_conf", "ST_conf"):
+        np.testing.assert_allclose(data[f"{kind}_over_time"].sel(time=40), data[kind], atol=1e-9)
+    assert data["ST_conf_over_time"].sel(time=0).isnull().all()
+
+
 def test_only_the_default_table_calls_its_intervals_cautious(ishigami):
     default, own = (ishigami(ensemble.sobol, n=32, sobol=keys).tables["sobol"].title for keys in ({}, REPLICATES))
     assert "cautious; sobol.intervals=replicates" in default

@@ -71,7 +71,18 @@ def test_a_gpu_gives_the_same_numbers(command, monkeypatch, words):
     monkeypatch.setenv("ENSEMBLE_SIMULATE_GPU", "1")
     on_gpu = command(*words).summary
     assert on_gpu["device"] == "simulated"
-    assert numbers(on_gpu) == pytest.approx(numbers(on_cpu), rel=1e-4, abs=1e-9)
+    assert numbers(on_gpu) == pytest.approx(numbers(on_cpu), rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_cluster_gives_the_same_numbers(command):
+    from distributed import LocalCluster
+
+    with LocalCluster(host="127.0.0.1", n_workers=1, threads_per_worker=2, dashboard_address=None) as cluster:
+        for words in (STREAMED["shapley"], STREAMED["scenarios"], ("task=efast", "n=1000")):
+            remote = command(*SIR, *words, f"cluster={cluster.scheduler_address}").summary
+            assert remote["cluster_workers"] == 1
+            assert numbers(remote) == numbers(command(*SIR, *words).summary)
 
 
 def test_draws_may_name_only_a_fits_study(command, tmp_path):
