@@ -82,7 +82,8 @@ def test_r0_and_its_elasticities(key):
     assert result.summary["disease_free"] == pytest.approx(expected["disease_free"], rel=1e-8)
     found = {name: result.summary["elasticities"][name] for name in expected["elasticities"]}
     assert found == pytest.approx(expected["elasticities"], abs=1e-5)
-    assert not result.warnings
+    outbreak = result.summary["R0"] < 1 < result.summary["R_initial"]
+    assert ["at the initial state" in warning for warning in result.warnings] == [True] * outbreak
 
 
 @every_model

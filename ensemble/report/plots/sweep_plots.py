@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ensemble.analysis.equilibria.axis import Axis
 from ensemble.arrays import Raw
-from ensemble.report.plots.style import BLUE, GREY, RED, label, panels
+from ensemble.report.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from ensemble.analysis.equilibria.branches import Branch
 
 _STYLES: dict[str, dict[str, Raw]] = {
     "stable": {"color": BLUE, "linestyle": "-", "linewidth": 2},
@@ -24,14 +22,20 @@ _STYLES: dict[str, dict[str, Raw]] = {
 }
 
 
-class Axis(NamedTuple):
-    name: str
-    values: np.ndarray
-    log: bool
+_MARKS: dict[str, dict[str, Raw]] = {
+    "transcritical": {"marker": "s", "color": GREEN},
+    "pitchfork": {"marker": "^", "color": SKY},
+    "fold": {"marker": "o", "color": ORANGE},
+    "hopf": {"marker": "D", "color": PURPLE},
+}
+_DASHES = {"transcritical": ":", "pitchfork": (0, (3, 1, 1, 1, 1, 1)), "fold": "--", "hopf": "-."}
 
-    @property
-    def scale(self) -> str:
-        return "log" if self.log else "linear"
+
+class Trace(NamedTuple):
+    """A stretch of a branch under its verdict, or a bifurcation under its kind."""
+
+    label: str
+    values: np.ndarray  # over (point, coordinate): the swept value and then the states, or two swept values
 
 
 def curves(figure: Figure, axis: Axis, outputs: Mapping[str, np.ndarray], thresholds: Sequence[float]) -> None:
@@ -42,27 +46,38 @@ def curves(figure: Figure, axis: Axis, outputs: Mapping[str, np.ndarray], thresh
 
 
 def bifurcation(
-    figure: Figure, axis: Axis, branches: Sequence[Branch], infected: Sequence[str], thresholds: Sequence[float]
+    figure: Figure, axis: Axis, traces: Sequence[Trace], sums: Mapping[str, Sequence[int]], thresholds: Sequence[float]
 ) -> None:
-    """A panel for each state, after one for all the infected together."""
-    sums = {state: [state] for state in branches[0][0][1].state}
-    if infected:
-        sums = {"all infected" if len(infected) > 1 else infected[0]: list(infected)} | sums
-    for panel, (name, states) in zip(panels(figure, len(sums), 2.6, 3.8), sums.items(), strict=False):
-        for branch in branches:
-            xy = np.array([(value, sum(point.state[state] for state in states)) for value, point in branch])
-            # A stretch ends halfway to its neighbour, since stability changes somewhere between the two.
-            halfway, first = np.r_[xy[:1], (xy[1:] + xy[:-1]) / 2, xy[-1:]], 0
-            for stability, stretch in itertools.groupby(point.stability for _, point in branch):
-                last = first + len(list(stretch))
-                line = np.r_[halfway[first : first + 1], xy[first:last], halfway[last : last + 1]]
-                panel.plot(*line.T, label=stability, marker="." if len(xy) == 1 else None, **_STYLES[stability])
-                first = last
+    """A panel for each of the `sums` of coordinates."""
+    for panel, (name, columns) in zip(
+        panels(figure, len(sums), 2.6 if len(sums) > 1 else 3.8, 3.8), sums.items(), strict=False
+    ):
+        for kind, values in traces:
+            x, y = values[:, 0], values[:, columns].sum(axis=1)
+            if kind in _MARKS:
+                panel.plot(
+                    x,
+                    y,
+                    label=_spelled(kind),
+                    linestyle="",
+                    markeredgecolor="black",
+                    zorder=3,
+                    clip_on=False,
+                    **_MARKS[kind],
+                )
+            else:
+                panel.plot(x, y, label=kind, marker="." if len(x) == 1 else None, **_STYLES[kind])
         _frame(panel, axis, name, thresholds)
     _legend(figure)
 
 
-def maps(figure: Figure, axes: Sequence[Axis], outputs: Mapping[str, np.ndarray], r0: np.ndarray | None) -> None:
+def maps(
+    figure: Figure,
+    axes: Sequence[Axis],
+    outputs: Mapping[str, np.ndarray],
+    r0: np.ndarray | None,
+    boundaries: Sequence[Trace],
+) -> None:
     """The first axis runs across. Points without a value are left grey."""
     from matplotlib.patheffects import withStroke
 
@@ -75,7 +90,21 @@ def maps(figure: Figure, axes: Sequence[Axis], outputs: Mapping[str, np.ndarray]
             style: dict[str, Raw] = {"path_effects": [withStroke(linewidth=3.5, foreground="black")]}
             panel.contour(x.values, y.values, r0.T, [1], colors="white", linewidths=1.5).set(**style)
             panel.plot([], [], color="white", linewidth=1.5, label="R0 = 1", **style)
+        for kind, points in boundaries:
+            halo = [withStroke(linewidth=3.2, foreground="black")]
+            panel.plot(
+                *points.T,
+                label=_spelled(kind),
+                color=_MARKS[kind]["color"],
+                linestyle=_DASHES[kind],
+                linewidth=2,
+                path_effects=halo,
+            )
     _legend(figure)
+
+
+def _spelled(kind: str) -> str:
+    return kind.replace("hopf", "Hopf")
 
 
 def _edges(axis: Axis) -> np.ndarray:
@@ -96,4 +125,4 @@ def _legend(figure: Figure) -> None:
     """One legend for the figure, from its first panel."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5))

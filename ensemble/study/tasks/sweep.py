@@ -7,7 +7,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ensemble.analysis.equilibria import branches
+from ensemble.analysis.equilibria.axis import Axis
 from ensemble.analysis.r0.threshold import thresholds
 from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, unknown
@@ -20,12 +20,14 @@ from ensemble.model.expressions.parser import constant
 from ensemble.model.expressions.tree import Name, call
 from ensemble.model.structure import structure
 from ensemble.report.plots import sweep_plots
-from ensemble.report.plots.sweep_plots import Axis
+from ensemble.report.plots.sweep_plots import Trace
 from ensemble.report.result import Chart, Table
 from ensemble.report.tables import readable
 from ensemble.solve.program import ONE_STEP
+from ensemble.study import checks
 from ensemble.study.job import Job, refuse_if_too_large
 from ensemble.study.study import Study
+from ensemble.study.tasks import sweep_bifurcations as bifurcations
 from ensemble.uncertainty.sampling import GivenDraws
 
 MAX_POINTS = 2**22
@@ -37,6 +39,7 @@ _DEFAULT_POINTS = 101
 class Options:
     axes: list[Axis]
     overridden: list[str]  # the keys that give a value to what is swept
+    bifurcations: bool
 
     @classmethod
     def read(cls, study: Study) -> "Options":
@@ -50,14 +53,14 @@ class Options:
         if (points := math.prod(len(axis.values) for axis in axes)) > MAX_POINTS:
             raise InputError(f"sweep: {points:,} points are more than the limit of {MAX_POINTS:,}. Take fewer.")
         keys = {name: "params" if name in study.scenario.params else "initial" for name in specs}
-        return cls(axes, [f"{key}.{name}" for name, key in keys.items() if study.settings[key].get(name) is not None])
+        overridden = [f"{key}.{name}" for name, key in keys.items() if study.settings[key].get(name) is not None]
+        return cls(axes, overridden, fields.flag(study.settings["bifurcations"], "bifurcations"))
 
 
-class Sweep(TypedDict, total=False):
+class Sweep(bifurcations.Found, total=False):
     axes: dict[str, dict[str, float]]
     outputs: dict[str, dict[str, float]]
     thresholds: list[float]
-    branches: list[dict[str, object]]
 
 
 class Summary(TypedDict):
@@ -73,7 +76,7 @@ def run(job: Job) -> Summary:
     refuse_if_too_large(grid[0].size, 2 * len(study.outputs), "sweep: the outputs", "Take fewer points.")
     has_r0 = bool(study.model.infected and structure(study.scenario.dynamics).infection_targets)
     # The bifurcation diagram, or R0, is a result even where the study has no outputs.
-    needs_outputs = not has_r0 and (len(axes) == 2 or _no_diagram(job))
+    needs_outputs = not has_r0 and (len(axes) == 2 or not options.bifurcations or bifurcations.obstacle(job))
     outputs, radius = _outputs(job, draws) if study.outputs or needs_outputs else ({}, None)
     if has_r0 and radius is None:
         radius = _unasked_r0(job, draws)
@@ -84,8 +87,7 @@ def run(job: Job) -> Summary:
     names = tuple(draws)
     ranges = {name: {"low": values[0], "high": values[-1], "points": len(values)} for name, values, _ in axes}
     result.coords |= {axis.name: axis.values for axis in axes}
-    result.arrays |= {} if radius is None else {"R0": (names, radius)}
-    result.arrays |= {name: (names, values) for name, values in outputs.items()}
+    result.keep(names, ({} if radius is None else {"R0": radius}) | outputs)
     spans = (
         f"{len(axis.values):,} values of {axis.name} from {axis.values[0]:g} to {axis.values[-1]:g}" for axis in axes
     )
@@ -94,13 +96,17 @@ def run(job: Job) -> Summary:
     if len(axes) == 1 and radius is not None:
         found["thresholds"] = _report_thresholds(job, axes[0], radius)
     found["outputs"] = _report_outputs(job, draws, outputs) if outputs else {}
+    r0_at = None if radius is None else partial(_r0_at, job)
     if len(axes) == 2:
-        _report_map(job, axes, outputs, radius)
-        return Summary(sweep=found)
+        curves, boundaries = bifurcations.over_two(job, axes, r0_at) if options.bifurcations else ({}, [])
+        _report_map(job, axes, outputs, radius, boundaries)
+        return Summary(sweep={**found, **curves})
+    crossings = found.get("thresholds", [])
     if outputs:
-        draw = partial(sweep_plots.curves, axis=axes[0], outputs=outputs, thresholds=found.get("thresholds", []))
+        draw = partial(sweep_plots.curves, axis=axes[0], outputs=outputs, thresholds=crossings)
         result.charts["curves"] = Chart("Each output against the parameter.", draw)
-    return Summary(sweep=found | _report_branches(job, axes[0], found.get("thresholds", [])))
+    diagram = bifurcations.over_one(job, axes[0], r0_at, crossings) if options.bifurcations else {}
+    return Summary(sweep={**found, **diagram})
 
 
 def _warn_of_ranges(job: Job, options: Options) -> None:
@@ -144,6 +150,10 @@ def _r0_evaluator(job: Job, drawn: tuple[str, ...]) -> Evaluator:
     return Evaluator(Plan.of(job.study.scenario, {"R0": "r0()"}, drawn), ONE_STEP, job.backend)
 
 
+def _r0_at(job: Job, draws: Arrays) -> np.ndarray:
+    return _r0_evaluator(job, tuple(draws)).on_host(draws).outputs[0]
+
+
 def _unasked_r0(job: Job, draws: Arrays) -> np.ndarray | None:
     """Since the study did not ask for it, a point without an R0 is no failure."""
     evaluator = _r0_evaluator(job, tuple(draws))
@@ -154,14 +164,14 @@ def _unasked_r0(job: Job, draws: Arrays) -> np.ndarray | None:
     if undefined.all():
         return None
     job.note_steady_values()
+    job.result.warn(*checks.of_r0(job.study.scenario, job.backend, GivenDraws(draws).pilot()))
     if "draws" not in job.effort:
         job.effort |= {"backend": evaluator.backend_used(GivenDraws(draws).pilot()), "draws": radius.size, "failed": 0}
     return np.where(undefined, np.nan, radius)
 
 
 def _report_thresholds(job: Job, axis: Axis, radius: np.ndarray) -> list[float]:
-    evaluator = _r0_evaluator(job, (axis.name,))
-    found = thresholds(lambda at: evaluator.on_host({axis.name: np.array([at])}).outputs[0, 0], axis.values, radius)
+    found = thresholds(lambda at: _r0_at(job, {axis.name: np.array([at])})[0], axis.values, radius)
     places = listed(f"{value:.6g}" for value in found)
     job.result.findings.append(
         f"R0 meets 1 at {axis.name} = {places}." if found else "R0 does not cross 1 in this range."
@@ -189,55 +199,16 @@ def _report_outputs(job: Job, draws: Arrays, outputs: Arrays) -> dict[str, dict[
     return {name: {"min": low, "max": high} for name, low, _, high, _ in rows}
 
 
-def _report_map(job: Job, axes: list[Axis], outputs: Arrays, radius: np.ndarray | None) -> None:
+def _report_map(
+    job: Job, axes: list[Axis], outputs: Arrays, radius: np.ndarray | None, boundaries: list[Trace]
+) -> None:
     caption = "Each output over the two parameters."
     if radius is not None and np.nanmin(radius) < 1 < np.nanmax(radius):
         caption += " The line is R0 = 1."
     elif radius is not None:
         job.result.findings.append("R0 does not cross 1 on this grid.")
+    caption += " Bifurcations happen on the broken lines." * bool(boundaries)
     if outputs:
-        job.result.charts["map"] = Chart(caption, partial(sweep_plots.maps, axes=axes, outputs=outputs, r0=radius))
-
-
-def _no_diagram(job: Job) -> str:
-    """Why the model gets no bifurcation diagram, if it gets none."""
-    dynamics = job.study.scenario.dynamics
-    if structure(dynamics).depends_on_time:
-        return "the model depends on t"
-    return f"the model has more than {branches.MAX_STATES} states" * (len(dynamics.states) > branches.MAX_STATES)
-
-
-def _report_branches(job: Job, axis: Axis, crossings: list[float]) -> Sweep:
-    model, result = job.study.model, job.result
-    if reason := _no_diagram(job):
-        result.warn(f"There is no bifurcation diagram, since {reason}.")
-        return {}
-    diagram = branches.bifurcation_diagram(job.study.scenario, axis.name, axis.values, job.backend)
-    job.note_steady_values()
-    result.warn(*diagram.warnings)
-    if not diagram.branches:
-        return {}
-    rows = [
-        (number, value, point.kind, point.stability, *point.state.values())
-        for number, branch in enumerate(diagram.branches, 1)
-        for value, point in branch
-    ]
-    columns = ["branch", axis.name, "kind", "stability", *model.states]
-    result.tables["bifurcation"] = Table("Equilibria along the sweep", columns, rows, main=False)
-    stretches = branches.stretches(diagram.branches)
-    columns = ["branch", "kind", "stability", "from", "to"]
-    result.tables["branches"] = Table(f"Branches of equilibria over {axis.name}", columns, stretches)
-    result.charts["bifurcation"] = Chart(
-        "The equilibria against the parameter.",
-        partial(
-            sweep_plots.bifurcation,
-            axis=axis,
-            branches=diagram.branches,
-            infected=model.infected,
-            thresholds=crossings,
-        ),
-    )
-    result.methods.append(
-        "At each value, equilibria were sought by Newton's method from many starts, and judged by their eigenvalues."
-    )
-    return {"branches": [dict(zip(columns, stretch, strict=True)) for stretch in stretches]}
+        job.result.charts["map"] = Chart(
+            caption, partial(sweep_plots.maps, axes=axes, outputs=outputs, r0=radius, boundaries=boundaries)
+        )

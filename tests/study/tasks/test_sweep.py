@@ -36,9 +36,10 @@ def test_the_branches_of_a_fold_without_any_output():
     model = {"params": {"r": 0}, "states": {"x": 0}, "equations": {"x": "r - x^2"}}
     result = ensemble.sweep(model, sweep={"r": {"low": -1, "high": 2, "points": 12}})
     rows = result.tables["bifurcation"].rows
-    assert len({(branch, stability) for branch, _, _, stability, _ in rows}) == 2
-    assert [x for *_, x in rows] == pytest.approx([r**0.5 * (1 if s == "stable" else -1) for _, r, _, s, _ in rows])
-    assert min(r for _, r, *_ in rows) < 3e-3
+    assert len({(branch, stability) for branch, _, _, stability, _ in rows if stability != "marginal"}) == 2
+    assert [x**2 for *_, x in rows] == pytest.approx([r for _, r, *_ in rows])
+    assert all((x > 0) == (stability == "stable") for *_, stability, x in rows if stability != "marginal")
+    assert min(r for _, r, *_ in rows) == pytest.approx(0)
 
 
 def test_failed_points_follow_on_failure():
