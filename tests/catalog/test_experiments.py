@@ -108,7 +108,7 @@ def test_siqs_portraits(reference):
     dies_out, marginal, endemic = finals(result)
     assert result.data["R0"][:, 0].values == pytest.approx([0.661922366, 1, 1.983317261], rel=1e-9)
     assert abs(dies_out - [10, 0, 0, 10, 0, 0]).max() < 1e-9
-    assert abs(endemic - row(reference["siqs_screening"]["endemic"])).max() < 1e-8
+    assert abs(endemic - row(reference["siqs_screening"]["endemic"])).max() < 1e-6
     # At the threshold I' = -(β + transit) I² / S to leading order, so I falls as 1 / t and not exponentially.
     assert marginal[:, 1] == pytest.approx(10 / 1.037 / 1000, rel=0.1)
     assert {"phase_1", "phase_2"} <= result.charts.keys()

@@ -31,7 +31,7 @@ class Bifurcation:
 
 def with_bifurcations(path: Path, nodes: list[Node]) -> tuple[list[Node], list[Bifurcation]]:
     """The nodes, with one more wherever an eigenvalue crosses, and the bifurcations among those."""
-    filled, found = nodes[:1], []
+    filled, found = nodes[:1], list[Bifurcation]()
     for a, b in itertools.pairwise(nodes):
         for node in _crossings(path, a, b):
             filled.append(node)

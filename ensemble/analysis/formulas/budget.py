@@ -17,7 +17,7 @@ from typing import IO
 
 from ensemble.errors import RunError
 
-_SECONDS_TO_START = 300.0  # a slow disk is no fault of the algebra, so starting is not charged to a part
+_SECONDS_TO_START = 300.0  # a slow disk is no fault of the algebra, so importing is not charged to a part
 _READY, _FINISHED, _GONE = "ready", "finished", "gone"
 
 
@@ -45,6 +45,8 @@ class Worker(contextlib.AbstractContextManager["Worker"]):
         assert process.stdin
         with contextlib.suppress(OSError):  # a process that has died says so by its silence
             _send(process.stdin, (part, args))
+        if self._next(time.monotonic() + _SECONDS_TO_START) != _READY:
+            raise RunError(f"task=formulas could not run {sys.executable}. Check that `import sympy` works there.")
         deadline = time.monotonic() + self.seconds
         while (message := self._next(deadline)) != _FINISHED:
             if isinstance(message, NoFormulaError):
@@ -77,8 +79,6 @@ class Worker(contextlib.AbstractContextManager["Worker"]):
         )
         self._messages: queue.Queue[object] = queue.Queue()
         threading.Thread(target=_receive, args=(self._process.stdout, self._messages.put), daemon=True).start()
-        if self._next(time.monotonic() + _SECONDS_TO_START) != _READY:
-            raise RunError(f"task=formulas could not start {sys.executable}. Check that `import sympy` works there.")
         return self._process
 
     def _stop(self) -> None:
@@ -101,9 +101,9 @@ def serve() -> None:
     threading.Thread(
         target=_receive, args=(source, lambda request: os._exit(0) if request == _GONE else requests.put(request))
     ).start()
-    _send(answers, _READY)
     while True:
         part, args = requests.get()
+        _send(answers, _READY)
         try:
             for item in part(*(pickle.loads(arg.content) if isinstance(arg, Sealed) else arg for arg in args)):
                 _send(answers, item)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable
 import numpy as np
 import sympy
 from sympy import Expr, S
-from sympy.polys.rings import PolyRing
+from sympy.polys.rings import PolyElement, PolyRing
 
 
 def powers(e: Expr) -> dict[Expr, Expr]:
@@ -76,25 +76,35 @@ def is_polynomial(e: Expr) -> bool:
 
 
 def factor_list(polynomial: Expr, most_terms: int) -> tuple[Expr, list[tuple[Expr, int]]] | None:
-    """A number and the factors with their powers, or None for a polynomial that has too many terms to try.
-
-    Factoring in many variables is slow, and most polynomials have no factors. One that has none along a line through
-    the space of its variables has none at all, and that is quick to see.
-    """
-    ring = PolyRing(list(sympy.ordered(polynomial.free_symbols)), sympy.QQ)
+    """A number and the factors with their powers, or None for a polynomial that has too many terms to try."""
+    ring = PolyRing(list(sympy.ordered(polynomial.free_symbols)) or "x", sympy.QQ)
     if len(whole := ring.from_expr(polynomial)) > most_terms:
         return None
     lowest = tuple(map(min, zip(*whole.monoms(), strict=True)))
-    number, rest = whole.quo_term((lowest, 1)).primitive()
-    factors = [(symbol, power) for symbol, power in zip(ring.symbols, lowest, strict=True) if power]
-    line, numbers = PolyRing("z", sympy.QQ), random.Random(0)
-    along = [line.gens[0] * numbers.randrange(1, 1000) + numbers.randrange(1, 1000) for _ in ring.gens]
-    terms = (
-        math.prod((x**n for x, n in zip(along, term, strict=True) if n), start=line(c)) for term, c in rest.terms()
-    )
-    pieces = sum(terms, line.zero).factor_list()[1]
-    unit, found = (1, [(rest, 1)]) if [power for _, power in pieces] == [1] else rest.factor_list()
-    return ring.domain.to_sympy(number * unit), [*factors, *((factor.as_expr(), power) for factor, power in found)]
+    factors = [(x, power) for x, power in zip(ring.gens, lowest, strict=True) if power]
+    factors += _irreducible(whole.quo_term((lowest, 1)))
+    number = whole.LC / math.prod(factor.LC**power for factor, power in factors)
+    return ring.domain.to_sympy(number), [(factor.as_expr(), power) for factor, power in factors]
+
+
+def _irreducible(polynomial: PolyElement) -> list[tuple[PolyElement, int]]:
+    """Factoring in many variables is slow, and a model's polynomials seldom need it.
+
+    Most are a·x + b in some variable, and then their only other factors are those that a and b share. They share none
+    if their values at large whole numbers share no large divisor.
+    """
+    if polynomial.is_ground:
+        return []
+    polynomial = polynomial.primitive()[1]
+    if (x := next((x for x in polynomial.ring.gens if polynomial.degree(x) == 1), None)) is None:
+        return polynomial.factor_list()[1]
+    a, numbers = polynomial.diff(x), random.Random(0)
+    at, b = [numbers.randrange(10**12, 10**13) for _ in polynomial.ring.gens], polynomial - a * x
+    values = (sum(int(c) * math.prod(map(pow, at, term)) for term, c in part.terms()) for part in (a, b))
+    if math.gcd(*values) < 10**8:
+        return [(polynomial, 1)]
+    shared = a.gcd(b)
+    return [(polynomial.exquo(shared).primitive()[1], 1), *_irreducible(shared)]
 
 
 def expanded_terms(e: Expr) -> int:

@@ -56,11 +56,12 @@ class Reference:
     def r0(self, changes: Arrays | None = None, shifts: Arrays | None = None) -> np.ndarray:
         """NaN for a draw that has a negative flow where the nominal values have none, as when shares add up past 1."""
         values = self._resolved(self.draws | (changes or {}), shifts)
-        _, f, v = self._at_rest(values)
-        between = np.where(np.eye(len(v), dtype=bool)[..., None], 0.0, v)
-        sound = (np.minimum(f, -between) >= -1e-12 * np.abs(v)).all(axis=(0, 1))
         radius = np.asarray(reproduction_numbers(self.scenario, values, self.backend))
-        return np.where(sound | (~sound[0] and not changes), radius, np.nan)
+        return np.where(_is_sound(*self._at_rest(values)[1:]) | self._is_odd, radius, np.nan)
+
+    @functools.cached_property
+    def _is_odd(self) -> bool:
+        return not _is_sound(self.matrices["F"], self.matrices["V"])[0]
 
     def elasticity(self, name: str) -> np.ndarray:
         """By central differences, and NaN where R0 has a corner or a jump."""
@@ -110,6 +111,11 @@ class Reference:
             return dynamics.vector_field(t, x, p), *jax.jacfwd(both)(dynamics.with_trace_of_infection(x), t, p)
 
         return jax.jit(jax.vmap(linearised, -1, -1))
+
+
+def _is_sound(f: np.ndarray, v: np.ndarray) -> np.ndarray:
+    between = np.where(np.eye(len(v), dtype=bool)[..., None], 0.0, v)
+    return (np.minimum(f, -between) >= -1e-12 * np.abs(v).sum(axis=0)).all(axis=(0, 1))
 
 
 def _generation(f: np.ndarray, v: np.ndarray) -> np.ndarray:

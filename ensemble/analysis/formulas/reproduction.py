@@ -12,14 +12,14 @@ from ensemble.analysis.formulas.algebra import Algebra, zeros_of
 from ensemble.analysis.formulas.budget import NoFormulaError, Sealed
 from ensemble.analysis.formulas.formula import R0, Formula, Missing
 from ensemble.analysis.formulas.point import DIGITS
-from ensemble.analysis.formulas.polynomials import blocks, numerator, powers
+from ensemble.analysis.formulas.polynomials import blocks, numerator
 from ensemble.analysis.formulas.solving import quadratic_roots
 from ensemble.analysis.formulas.spectrum import characteristic, factored, slopes_at_rest
 from ensemble.analysis.formulas.system import Steps, System
 from ensemble.model.expressions.tree import Expression, call
 
 _ROOT = Symbol("#root")
-_MOST_TRIED = 4  # of the parameters that R0 could stand in for
+_MOST_TRIED = 2  # of the parameters that R0 could stand in for
 
 
 def matrices(system: System) -> Steps:
@@ -98,19 +98,17 @@ def critical_values(system: System) -> Steps:
 
 
 def by_r0(system: System, e: Expr) -> Expr:
-    """`e` in terms of R0, if that is shorter: a parameter in which R0 is linear is replaced by what it is in R0."""
+    """`e` in terms of R0, if that is shorter. A parameter in which R0, or its square, is linear makes way for it."""
     algebra, options = system.algebra, [e]
-    for symbol, polynomial in system.radii:
-        if not _is_root_of_one_term(polynomial):
-            continue
-        gap = _ROOT ** (len(polynomial) - 1) + polynomial[-1]
-        above = [base for base, exponent in powers(algebra.tidy(polynomial[-1])).items() if exponent == 1]
-        linear = [p for p in system.params if e.has(p) and any(base.has(p) for base in above)]
-        for param, factor in itertools.product(linear[:_MOST_TRIED], zeros_of(algebra, gap, [_ROOT])):
-            if len(line := algebra.polynomial(factor, param) or []) == 2:
-                swap = {param: (-line[1] / line[0]).xreplace({_ROOT: symbol})}
-                factors = (min(f, algebra.tidy(f.xreplace(swap)), key=algebra.length) for f in sympy.Mul.make_args(e))
-                options += [algebra.tidy(e.xreplace(swap)), sympy.Mul(*factors)]
+    for symbol, polynomial in (pair for pair in system.radii if _is_root_of_one_term(pair[1])):
+        plain = [base for base in numerator(algebra.tidy(polynomial[-1])) if base in system.params]
+        tried = [p for p in system.params if e.has(p) and polynomial[-1].has(p)]
+        (gap,) = zeros_of(algebra, _ROOT + polynomial[-1], [_ROOT])
+        lines = ((p, algebra.polynomial(gap, p) or []) for p in sorted(tried, key=lambda p: p not in plain))
+        for param, (slope, rest) in itertools.islice((x for x in lines if len(x[1]) == 2), _MOST_TRIED):
+            factors = [(f, algebra.tidy(f.xreplace({param: -rest / slope}))) for f in sympy.Mul.make_args(e)]
+            forms = (sympy.Mul(*(new for _, new in factors)), sympy.Mul(*(min(f, key=algebra.length) for f in factors)))
+            options += [form.xreplace({_ROOT: symbol ** (len(polynomial) - 1)}) for form in forms]
     return min(options, key=algebra.length)
 
 

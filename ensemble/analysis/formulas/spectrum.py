@@ -11,8 +11,10 @@ from sympy import Expr, S, Symbol
 from ensemble.analysis.formulas.algebra import Algebra
 from ensemble.analysis.formulas.budget import NoFormulaError
 from ensemble.analysis.formulas.point import DIGITS
+from ensemble.analysis.formulas.polynomials import factor_list, is_polynomial
 from ensemble.analysis.formulas.system import System
 
+_MOST_TERMS = 5000
 _LAMBDA = Symbol("#lambda")
 
 
@@ -52,7 +54,8 @@ def factored(algebra: Algebra, polynomial: list[Expr]) -> list[list[Expr]]:
         return [polynomial]
     # With the shorthand left in, factoring is far quicker, but may miss what cancels.
     for form in (whole, plain):
-        _, factors = sympy.factor_list(sympy.together(form).as_numer_denom()[0])
+        above = sympy.together(form).as_numer_denom()[0]
+        _, factors = (is_polynomial(above) and factor_list(above, _MOST_TERMS)) or (1, [])
         found = [algebra.polynomial(f, _LAMBDA) or [] for f, power in factors if f.has(_LAMBDA) for _ in range(power)]
         if len(found) > 1:
             return [part for f in found for part in factored(algebra, [algebra.neat(c / f[0]) for c in f])]

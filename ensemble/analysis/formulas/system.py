@@ -202,7 +202,7 @@ def _ties(
     parts = [rates, *({s: x for s, x in healthy.items() if (s in infected) == sick} for sick in (False, True))]
     matrices = [_stoichiometry(part, rates) for part in parts]
     timed = (c for rate in rates.values() for term, c in collected(rate, [TIME]).items() if term != 1)
-    matrices.append(sympy.Matrix([sympy.Add(*timed)]))
+    matrices.append(sympy.Matrix(list(timed)))
 
     def shape(point: Point, ties: Rates) -> list[int]:
         return [_rank(matrix.applyfunc(lambda entry: _substituted(entry, ties)), point) for matrix in matrices]

@@ -32,9 +32,7 @@ def document(sheet: Sheet) -> str:
             *(code for block in blocks for code in writer.block(block, not is_first)),
         ]
         if is_first and writer.sums:
-            lines = [
-                Line(name, Call("+", tuple(map(writer.abbreviated, total.args)))) for total, name in writer.sums.items()
-            ]
+            lines = [Line(name, writer.abbreviated(total, itself=False)) for total, name in writer.sums.items()]
             parts += ["Below, these sums have names.", *writer.block(lines, False)]
     return _PREAMBLE + "\n".join(parts) + "\n\\end{document}\n"
 
@@ -44,11 +42,18 @@ class _Writer:
         taken = [*sheet.model.params, *sheet.model.states, *sheet.names]
         self.set = Setter(taken)
         short, self._spare = (_numbered(letters, taken) for letters in ("kmnqhg", "zyxuv"))
-        self.sums = dict(zip(_repeated_sums(sheet), short, strict=False))
+        self.sums: dict[Expression, Name] = dict(zip(_repeated_sums(sheet), short, strict=False))
         self._parts: dict[Expression, Name] = {}  # named only because a formula was too wide
 
-    def abbreviated(self, tree: Expression) -> Expression:
-        return rewrite(tree, lambda node: self.sums.get(node) if isinstance(node, Call) else None)
+    def abbreviated(self, tree: Expression, itself: bool = True) -> Expression:
+        """With the names of the sums, which a product has in their order."""
+        if not isinstance(tree, Call) or (itself and tree in self.sums):
+            return self.sums.get(tree, tree)
+        args = [self.abbreviated(arg) for arg in tree.args]
+        if tree.function == "*":
+            ordered = (name for name in self.sums.values() for _ in range(args.count(name)))
+            args = [next(ordered) if arg in self.sums.values() else arg for arg in args]
+        return Call(tree.function, tuple(args))
 
     def block(self, block: Block, abbreviate: bool) -> Iterator[str]:
         known = len(self._parts)
@@ -158,7 +163,13 @@ def _repeated_sums(sheet: Sheet) -> list[Call]:
         if tree.function == "+" and len(used) > 1 and all(name in constants or name.endswith(INITIAL) for name in used):
             uses[tree] += 1
 
-    for block in itertools.chain(*sheet.sections.values()):
+    # The late sections' long formulas would add many names that mean nothing.
+    early = [
+        blocks
+        for title, blocks in sheet.sections.items()
+        if title not in (TITLES["critical"], TITLES["endemic_polynomial"])
+    ]
+    for block in itertools.chain(*early):
         if isinstance(block, Matrix):
             trees = list(itertools.chain(*block.rows))
         else:

@@ -101,6 +101,7 @@ class Sheet:
                 letters = [f"b_{power}" for power in reversed(range(len(coefficients)))]
                 yield "Each endemic state is a positive root of this polynomial."
                 yield [Line(_polynomial([*map(Name, letters)], variable), Number(0))]
+                yield "where"
                 yield [Line(Name(letter), tree) for letter, tree in zip(letters, coefficients, strict=True)]
                 self.names |= dict(zip(letters, coefficients, strict=True))
             case "endemic":
