@@ -7,10 +7,11 @@ from typing import TypedDict
 
 import numpy as np
 
-from ensemble.analysis.attraction.basin import CHUNK, DIVERGED, MAX_STEPS, REACHED, UNDECIDED, Basin
 from ensemble.analysis.attraction.box import box_around, settling_time, targets
 from ensemble.analysis.attraction.centre import Choice, shown
 from ensemble.analysis.attraction.ellipsoid import Ellipsoid
+from ensemble.evaluation.basin import CHUNK, DIVERGED, MAX_STEPS, REACHED, UNDECIDED, Basin
+from ensemble.evaluation.request import Request
 from ensemble.report.plots import attraction_plots
 from ensemble.report.result import Chart, Result, Table
 from ensemble.solve.runner import Tally
@@ -39,11 +40,10 @@ def report_basin(
     box = box_around(system, outlines.values(), range(len(system.states)), options.box)
     end = options.end or max(study.time.end or 0, settling_time(choice))
     goals = targets(system, choice, ellipsoid, "certified" in outlines)
-    basin, changed = Basin.of(
-        system, ellipsoid, goals, box, study.n, study.seed, end=end, rtol=study.time.rtol, longest_step=study.time.dt
-    ).with_checked_step()
+    request = Request(0.0, end, study.time.method, study.time.dt, study.time.rtol)
+    basin, changed = Basin.of(system, ellipsoid, goals, box, study.n, study.seed, request).with_checked_step()
     tally = job.runner.fold(basin, basin.chunks)
-    job.effort |= {"backend": basin.backend_used, "draws": study.n}
+    job.effort |= {"backend": basin.backend_used, "method": basin.steps.method.name, "draws": study.n}
     counts, rivals = tally["counts"], [system.completed(rival.x) for rival in choice.rivals]
     shares = {name: basin.covered_share(outline, counts[REACHED]) for name, outline in outlines.items()}
     names = ["undecided", "diverged", "this equilibrium", *(f"equilibrium at {shown(rival)}" for rival in rivals)]
@@ -61,15 +61,15 @@ def report_basin(
         + (f" The ellipsoid covers {100 * share:.3g}% of that part of the basin." if share >= 0 else "")
     )
     result.methods.append(
-        f"Starts uniform in a box were integrated to at most t = {end:.4g} by the fourth-order Runge–Kutta method, "
-        f"each with its own steps to a tolerance of {basin.rtol:.1e}; halving the steps changed the label of "
+        f"Starts uniform in a box were integrated to at most t = {end:.4g} by {basin.steps.method.title}, each with its "
+        f"own steps to a tolerance of {basin.steps.tolerance:.1e}; finer steps changed the label of "
         f"{changed:.1%} of the pilot starts."
     )
     _warn_of_doubts(result, tally, changed, end, "certified" in outlines)
     summary = BasinSummary(
         box=dict(zip(system.states, box.T, strict=True)),
         end=end,
-        rtol=basin.rtol,
+        rtol=basin.steps.tolerance,
         changed_by_halving=changed,
         reached=counts[REACHED],
         undecided=counts[UNDECIDED],
@@ -119,7 +119,7 @@ def _report_slice(
 def _warn_of_doubts(result: Result, tally: Tally, changed: float, end: float, certified: bool) -> None:
     counts, inside = tally["counts"], tally["counts_inside"]
     if changed > 0.01:
-        result.warn(f"Halving the steps changes the label of {changed:.0%} of the pilot starts. Lower time.rtol.")
+        result.warn(f"Finer steps change the label of {changed:.0%} of the pilot starts. Lower time.rtol.")
     if not counts[REACHED]:
         result.warn("No simulated start reached the equilibrium. Narrow attraction.box, or raise n.")
     if counts[UNDECIDED] > 0.01 * counts.sum():

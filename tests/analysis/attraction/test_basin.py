@@ -7,7 +7,7 @@ import pytest
 from matplotlib.path import Path
 from scipy.integrate import solve_ivp
 
-from ensemble.analysis.attraction.basin import DIVERGED, REACHED, UNDECIDED
+from ensemble.evaluation.basin import DIVERGED, REACHED, UNDECIDED
 from ensemble.solve.backends.backend import compile_kernel
 from ensemble.solve.runner import Runner
 
@@ -24,7 +24,7 @@ def labelled(found):
     return data.start_state.values, data.start_label.values
 
 
-@pytest.mark.parametrize("backend", ["simd", "xla"])
+@pytest.mark.parametrize("backend", ["simd", pytest.param("xla", marks=pytest.mark.exhaustive)])
 def test_van_der_pols_basin_is_the_inside_of_its_limit_cycle(attraction, backend):
     forwards = solve_ivp(
         lambda t, z: [z[1], -z[0] - (z[0] ** 2 - 1) * z[1]],
@@ -53,6 +53,22 @@ def test_starts_are_labelled_by_which_equilibrium_they_reach(attraction):
     starts, labels = labelled(found)
     assert (labels == np.where(starts[:, 0] > 0, REACHED, REACHED + 1)).all()
     assert found["basin"]["elsewhere"] == [{"equilibrium": {"x": pytest.approx(-1)}, "reached": (starts < 0).sum()}]
+
+
+@pytest.mark.parametrize(("method", "used"), [("rk4", "runge_kutta"), ("stiff", "stiff")])
+def test_every_method_gives_the_labels(attraction, method, used):
+    found = attraction(ode(x="x - x^3"), {"equilibrium": {"x": 1}, "box": {"x": [-3, 3]}}, time={"method": method})
+    starts, labels = labelled(found)
+    assert (labels == np.where(starts[:, 0] > 0, REACHED, REACHED + 1)).all()
+    assert found["result"].summary["method"] == used
+
+
+def test_a_stiff_model_reaches_a_target_that_is_small_beside_its_centre(attraction):
+    model = ode(x="1e-3 * (1e6 - x) * (x - 999999)", y="1e4 * (1 - y)") | {"states": {"x": 1e6, "y": 1}}
+    found = attraction(model, {"equilibrium": {"x": 1e6, "y": 1}, "box": {"x": [999998, 1000002]}, "certify": False})
+    starts, labels = labelled(found)
+    assert (labels == np.where(starts[:, 0] > 999999, REACHED, DIVERGED)).all()
+    assert found["result"].summary["method"] == "stiff"
 
 
 def test_starts_that_reach_a_cycle_are_undecided(attraction):
@@ -100,6 +116,7 @@ def test_workers_and_pickling_change_nothing_and_new_numbers_compile_nothing(att
     assert compile_kernel.cache_info().misses == compiled
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("experiment", ["van_der_pol_attraction", "seitr_attraction", "seiqr_global_stability"])
 def test_the_experiments_run_and_draw(command, experiment):
     pytest.importorskip("cvxpy")

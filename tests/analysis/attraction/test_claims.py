@@ -43,6 +43,7 @@ def test_seiqr_below_its_threshold_is_proved_globally_stable(attraction):
 
 
 @pytest.mark.parametrize(("model", "params"), [("seir", {"beta": 0.21, "mu": 0.01}), ("seiqr", {"beta": 0.02925})])
+@pytest.mark.exhaustive
 def test_large_populations_and_values_close_to_the_threshold_are_proved(attraction, model, params):
     report = attraction(model, params=params)["global"]
     assert 0.9 < report["R0"] < 1
@@ -60,6 +61,7 @@ def test_outside_its_own_region_seiqrs_function_rises(attraction):
 
 
 @pytest.mark.parametrize("extra", [4, 1.924951])  # the second is a millionth past the fold
+@pytest.mark.exhaustive
 def test_a_backward_bifurcation_does_not_pass(attraction, extra):
     found = attraction(BACKWARD, {"equilibrium": "disease_free"}, params={"extra": extra})
     report = found["global"]
@@ -82,6 +84,7 @@ def test_rational_incidence_gets_samples_and_no_proof(attraction):
     assert "not a proof" in " ".join(found["result"].findings)
 
 
+@pytest.mark.exhaustive
 def test_a_breach_that_samples_miss_is_still_not_certified(attraction):
     # V rises only where I is within 0.0005 of 0.5, and by less than rounding might explain.
     rate = "I * (1 + 1e-12 - 4e-6 * (I - 0.5)^2)"
@@ -89,6 +92,7 @@ def test_a_breach_that_samples_miss_is_still_not_certified(attraction):
     assert found["global"]["decreasing"]["verdict"] != "certificate"
 
 
+@pytest.mark.exhaustive
 def test_a_fixed_number_of_vaccinations_makes_a_state_negative(attraction):
     report = attraction(with_flows(vaccination={"from": "S", "rate": "2 * I^2"}), params={"extra": 0})["global"]
     assert report["non_negative"]["verdict"] == "counterexample"

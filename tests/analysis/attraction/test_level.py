@@ -58,6 +58,7 @@ def test_seitr_reaches_the_reference_level(attraction, reference, size):
     assert found["krasovskii"] == {"largest_eigenvalue": pytest.approx(0.0271, abs=5e-5), "passes": False}
 
 
+@pytest.mark.exhaustive
 def test_krasovskii_fails_on_all_of_seitr_and_passes_on_a_contraction(attraction):
     assert attraction("seitr")["krasovskii"]["largest_eigenvalue"] == pytest.approx(0.0279, abs=5e-5)
     assert attraction(ode(x="-x + y", y="-y + x^3"))["krasovskii"] == {

@@ -65,6 +65,7 @@ def test_refusals(attraction, model, own, params, message):
         attraction(model, own, params=params)
 
 
+@pytest.mark.exhaustive
 def test_the_figure_follows_the_ellipsoids_slice(attraction):
     """All that is shown is in the basin, and an ellipse fills π/4·√(1 − ρ²) of the box around it."""
     found = attraction("seir", {"certify": False})

@@ -95,6 +95,7 @@ def test_an_incidence_without_a_slope_has_an_r0_of_zero():
     assert steady(model, {"b": [10, 100]}, {"R0": "r0()"})["R0"].tolist() == [0, 0]
 
 
+@pytest.mark.exhaustive
 def test_r0_of_many_groups_skips_straight_line_code_and_long_tables():
     strata = {"groups": {f"g{index}": 1e3 for index in range(41)}, "contacts": np.ones((41, 41)).tolist()}
     result = ensemble.r0("sir", strata=strata)

@@ -190,6 +190,7 @@ def test_equations_return_people_to_the_susceptibles_but_not_a_pathogen(shedding
 
 @pytest.mark.parametrize("recovered", [0, 300])
 @pytest.mark.parametrize("births", ["mu * (S + I + R)", "(mu / 3) * S + (2 * mu / 3) * S + mu * (I + R)"])
+@pytest.mark.exhaustive
 def test_births_that_match_deaths_keep_the_population(births, recovered):
     deaths = [(state, None, f"mu * {state}") for state in "SIR"]
     model = sir_with((None, "S", births), *deaths, params={"mu": 0.01}, states={"S": 990 - recovered, "R": recovered})

@@ -1,21 +1,30 @@
 """The basin by simulation: each start is followed until an equilibrium captures it, it diverges, or time runs out."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ensemble.analysis.attraction.ellipsoid import Ellipsoid
 from ensemble.analysis.attraction.system import Equations, System
-from ensemble.model.dynamics import Arrays
+from ensemble.arrays import Tree
+from ensemble.evaluation.request import Request
+from ensemble.evaluation.stepping import OwnSteps
+from ensemble.model.dynamics import Arrays, Dynamics, Values
+from ensemble.model.graph.tracing import UnsupportedError
+from ensemble.solve.adaptive import Adaptive
 from ensemble.solve.backends.backend import Backend
-from ensemble.solve.methods.rk4 import rk4_step
-from ensemble.solve.program import ONE_STEP
+from ensemble.solve.integration import Integration
+from ensemble.solve.methods import method_for
+from ensemble.solve.methods.base import Method
+from ensemble.solve.program import Grid
 from ensemble.solve.runner import Tally
+from ensemble.solve.timeline import Timeline
 
 # A start's label. From 2 on it is an equilibrium, and the first of them is the one studied.
 UNDECIDED, DIVERGED, REACHED = 0, 1, 2
@@ -23,84 +32,68 @@ MAX_STEPS = 2**17
 CHUNK = 2**12
 _FAR = 1e6  # times the box
 _PILOT, _VOLUME_SAMPLES = 512, 2**16
+_FEWEST_STEPS = 16
+_STIFF = 3e4  # the run's length, in units of the fastest time scale at an equilibrium
 
 
-class _Course(NamedTuple):
-    x: Any
-    rate: Any
-    t: Any
-    h: Any
-    steps: Any
-    label: Any
+@dataclass(frozen=True)
+class _Rates:
+    """A system's equations, as the function of a model that has only its states."""
+
+    equations: Equations
+
+    def __call__(self, t: jax.Array, y: Values, p: Values) -> list[jax.Array]:
+        values = {name: p[name] for name in self.equations.inputs if name in p}
+        return list(self.equations(values, jnp.stack(list(y))))
 
 
 @dataclass(frozen=True)
 class Destination:
-    """A program that gives a start's label. Each start has its own step, and stops as soon as its fate is known.
-
-    A step's error is estimated by the third-order formula that RK4's stages and the next slope make, and measured
-    against the distance to the nearest equilibrium. A step that misses the tolerance is taken again, shorter.
-    """
+    """A program that gives a start's label. It is an adaptive run that stops as soon as the start's fate is known."""
 
     equations: Equations
     targets: int
-    has_matrices = True  # which the xla back end must know
+    method: Method
+
+    @functools.cached_property
+    def run(self) -> Adaptive:
+        states, inputs = self.equations.states, self.equations.inputs
+        dynamics = Dynamics(_Rates(self.equations), states, tuple(name for name in inputs if name not in states))
+        return Adaptive(Integration(dynamics, inputs, (), (), Timeline()), self.method)
 
     @property
     def inputs(self) -> tuple[str, ...]:
         size = len(self.equations.states)
-        rows = [f"#{part} {k} {i}" for part in ("centre", "floor") for k in range(self.targets) for i in range(size)]
+        centres = [f"#centre {k} {i}" for k in range(self.targets) for i in range(size)]
         roots = [f"#root {k} {i} {j}" for k in range(self.targets) for i in range(size) for j in range(i, size)]
-        return (*self.equations.inputs, "#strictness", "#end", "#first", "#longest", "#far", *rows, *roots)
+        return (*self.run.inputs, "#far", *centres, *roots)
 
-    def start(self, values: Arrays) -> _Course:
-        x, zero = self.equations.state(values), jnp.zeros(())
-        return _Course(x, self.equations(values, x), zero, values["#first"], zero, self._label(values, x))
+    def start(self, values: Arrays) -> tuple[Tree, jax.Array]:
+        return self.run.start(values), self._label(values, self.equations.state(values))
 
-    def advance(self, values: Arrays, now: _Course, t0: Any, t1: Any) -> tuple[_Course, Any]:
-        going = (now.label == UNDECIDED) & (now.t < values["#end"]) & (now.steps < MAX_STEPS)
-        h = jnp.minimum(now.h, values["#longest"])
-        x, _, last = rk4_step(
-            lambda is_first, x: now.rate if is_first else self.equations(values, x),
-            now.x,
-            h,
-            (True, False, False),  # type: ignore[arg-type]
-        )
-        rate = self.equations(values, x)
-        distances = [
-            jnp.abs(now.x - self._row(values, "centre", k)) + self._row(values, "floor", k) for k in range(self.targets)
-        ]
-        error = jnp.sum(jnp.abs(last - rate) / functools.reduce(jnp.minimum, distances)) * h * values["#strictness"]
-        taken = going & (error <= 1)
-        growth = jnp.where(error < 1e3, 0.3 + 1.3 / (1 + 1.4 * error), 0.2)  # near 0.85·error^(−1/4), without the roots
-        # Steps vanish where the solution blows up, or reaches states at which the rates are undefined.
-        stuck = going & (h < 1e-15 * now.t + 1e-60 * values["#first"])
-        return _Course(
-            jnp.where(taken, x, now.x),
-            jnp.where(taken, rate, now.rate),
-            jnp.where(taken, now.t + h, now.t),
-            jnp.where(going, h * growth, h),
-            now.steps + going,
-            jnp.where(stuck, float(DIVERGED), jnp.where(taken, self._label(values, x), now.label)),
-        ), going
+    def advance(self, values: Arrays, carry: Tree, t0: jax.Array, t1: jax.Array) -> tuple[Tree, jax.Array]:
+        progress, going = self.run.advance(values, carry[0], t0, t1)
+        label = jnp.where(carry[1] == UNDECIDED, self._label(values, self.equations.state(progress.run.y)), carry[1])
+        return (progress, label), going & (label == UNDECIDED)
 
-    def observe(self, values: Arrays, now: _Course, t: Any) -> list[Any]:
+    def observe(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
         return []
 
-    def finish(self, values: Arrays, now: _Course, t: Any) -> list[Any]:
-        return [now.label]
+    def finish(self, values: Arrays, carry: Tree, t: jax.Array) -> list[jax.Array]:
+        """Steps stall where the solution blows up, or reaches states at which the rates are undefined."""
+        progress, label = carry
+        stalled = jnp.isnan(self.run.finish(values, progress, t)[-1])
+        return [jnp.where(stalled & (label == UNDECIDED), float(DIVERGED), label)]
 
-    def _row(self, values: Arrays, part: str, target: int) -> Any:
-        return jnp.stack([values[f"#{part} {target} {i}"] for i in range(len(self.equations.states))])
-
-    def _label(self, values: Arrays, x: Any) -> Any:
+    def _label(self, values: Arrays, x: jax.Array) -> jax.Array:
         label = jnp.where(jnp.abs(x).sum() < values["#far"], float(UNDECIDED), float(DIVERGED))
         upper = np.triu_indices(len(x))
         for k in range(self.targets):
             entries = jnp.stack([jnp.zeros(()), *(values[f"#root {k} {i} {j}"] for i, j in zip(*upper, strict=True))])
             places = np.zeros((len(x), len(x)), int)
             places[upper] = np.arange(1, len(entries))
-            value = jnp.sum((entries[places] @ (x - self._row(values, "centre", k))) ** 2)
+            centre = jnp.stack([values[f"#centre {k} {i}"] for i in range(len(x))])
+            value = jnp.sum((entries[places] * (x - centre)).sum(axis=1) ** 2)
             label = jnp.where(value < 1, float(REACHED + k), label)
         return label
 
@@ -116,7 +109,8 @@ class Basin:
     box: np.ndarray
     count: int
     seed: int
-    rtol: float
+    steps: OwnSteps
+    grid: Grid
 
     @classmethod
     def of(
@@ -127,23 +121,22 @@ class Basin:
         box: np.ndarray,
         count: int,
         seed: int,
-        *,
-        end: float,
-        rtol: float,
-        longest_step: float | None,
+        request: Request,
     ) -> "Basin":
         """A start that enters one of `targets` has reached its centre. The first lies inside `ellipsoid`."""
-        fastest = np.abs(np.linalg.eigvals(system.jacobian(targets[0].centre))).max()
-        values = {"#end": end, "#first": 0.05 / fastest, "#longest": longest_step or end / 16}
-        values["#far"] = _FAR * np.abs([*box, *(target.centre for target in targets)]).sum()
+        values = {"#far": _FAR * np.abs([*box, *(target.centre for target in targets)]).sum()}
+        tolerance = min(request.rtol, 1e-3)
         for k, target in enumerate(targets):
             shape = target.P / target.level
-            floors = 1 / np.sqrt(np.diag(shape)) + 1e-14 / rtol * np.abs(target.centre)
             values |= {f"#centre {k} {i}": value for i, value in enumerate(target.centre)}
-            values |= {f"#floor {k} {i}": value for i, value in enumerate(floors)}
             values |= {f"#root {k} {i} {j}": value for (j, i), value in np.ndenumerate(np.linalg.cholesky(shape))}
-        program = Destination(system.equations(), len(targets))
-        return cls(program, system.values | values, system.backend, ellipsoid, box, count, seed, rtol)
+            # A step's error is a share of the state, and must stay well inside a target that is small beside that.
+            tolerance /= max(1.0, 10 * tolerance * (np.abs(target.centre) * np.sqrt(np.diag(shape))).max())
+        method = _method(system, targets, request)
+        longest = min(request.dt or np.inf, request.span / _FEWEST_STEPS)
+        steps = OwnSteps(method, tolerance, longest, MAX_STEPS)
+        program, grid = Destination(system.equations(), len(targets), method), steps.grid(0.0, request.span, ())
+        return cls(program, system.values | values, system.backend, ellipsoid, box, count, seed, steps, grid)
 
     @property
     def chunks(self) -> int:
@@ -159,7 +152,7 @@ class Basin:
         return low + (high - low) * np.random.Generator(stream).random((size, len(low)))
 
     def labels(self, starts: np.ndarray) -> np.ndarray:
-        return np.asarray(self.backend.run(self.program, self._inputs(starts), ONE_STEP)[0][0]).astype(np.int8)
+        return np.asarray(self.backend.run(self.program, self._inputs(starts), self.grid)[0][0]).astype(np.int8)
 
     def __call__(self, chunk: int) -> Tally:
         starts = self.starts(chunk * CHUNK, min(CHUNK, self.count - chunk * CHUNK))
@@ -174,12 +167,12 @@ class Basin:
         }
 
     def with_checked_step(self) -> tuple["Basin", float]:
-        """With steps shortened until halving them changes few pilot labels, and the share that it still changes."""
+        """With steps shortened until finer ones change few pilot labels, and the share that they still change."""
         starts = self.starts(0, _PILOT)
         basin, labels = self, self.labels(starts)
         for turns_left in (2, 1, 0):
-            halved = basin.values | {"#longest": basin.values["#longest"] / 2}
-            finer = dataclasses.replace(basin, values=halved, rtol=basin.rtol / 32)
+            steps = basin.steps.but(longest=basin.steps.longest / 2, tolerance=basin.steps.tolerance / 32)
+            finer = dataclasses.replace(basin, steps=steps)
             finer_labels = finer.labels(starts)
             changed = float(np.mean(labels != finer_labels))
             if changed <= 1 / _PILOT or not turns_left:
@@ -210,6 +203,19 @@ class Basin:
         return axes, points
 
     def _inputs(self, starts: np.ndarray) -> Arrays:
-        # The estimate of a step's error goes with h⁴, and the error itself with h⁵.
-        strictness = {"#strictness": 1 / (6 * self.rtol**0.8)}
-        return self.values | strictness | dict(zip(self.program.equations.states, starts.T, strict=True))
+        settings = self.steps.settings(self.grid, self.backend.precision)
+        return self.values | settings | dict(zip(self.program.equations.states, starts.T, strict=True))
+
+
+def _method(system: System, targets: Sequence[Ellipsoid], request: Request) -> Method:
+    """No one step suits starts that may blow up, so the Runge–Kutta pair stands in for RK4."""
+    taylor, pair, stiff = (method_for(name, request.rtol) for name in ("taylor", "runge_kutta", "stiff"))
+    auto = request.method == "auto"
+    fastest = max(np.abs(np.linalg.eigvals(system.jacobian(target.centre))).max() for target in targets)
+    if request.method == "stiff" or (auto and fastest * request.span > _STIFF):
+        return stiff
+    if request.method == "taylor" or (auto and system.backend.name != "xla"):
+        with contextlib.suppress(UnsupportedError):
+            taylor.operations(Destination(system.equations(), len(targets), taylor).run.system)
+            return taylor
+    return pair
