@@ -15,8 +15,8 @@ from ensemble.solve.backends.agreement import require_agreement
 from ensemble.solve.backends.devices import DeviceError, OutOfMemoryError, as_device_errors, fault, give_up
 from ensemble.solve.program import Grid, Kernel
 
-CALLS_IN_LAUNCH = 8  # so many full chunks are 262,144 threads, about as many as an H100 can hold at once
-MOST_DRAWS = 2**18
+# So many full chunks are 131,072 threads. An H100 has registers for about 34,000 of an adaptive method's at once.
+CALLS_IN_LAUNCH, MOST_DRAWS = 4, 2**17
 
 log = logging.getLogger(__name__)
 

@@ -85,22 +85,22 @@ def test_derivatives_run_on_it(gpu):
 
 def test_calls_that_wait_for_the_gpu_go_in_one_launch(gpu):
     chosen, first_is_running = Backend(), threading.Event()
-    chunks = [{"x": np.arange(FEWEST_ON_GPU) + 0.5 + 1e4 * chunk, "y": 2.0} for chunk in range(9)]
+    chunks = [{"x": np.arange(FEWEST_ON_GPU) + 0.5 + 1e4 * chunk, "y": 2.0} for chunk in range(5)]
     chunks.append({**chunks[0], "y": 3.0})  # which cannot share a launch
     kernel = chosen._choice(Product(), chunks[0])[1]
 
     def hold(threads, arguments):
         first_is_running.set()
         deadline = time.monotonic() + 60
-        while not gpu.launches and len(kernel.waiting) < 9 and time.monotonic() < deadline:
+        while not gpu.launches and len(kernel.waiting) < 5 and time.monotonic() < deadline:
             time.sleep(0.01)
 
     gpu.before_launch = hold
-    with ThreadPoolExecutor(10) as pool:
+    with ThreadPoolExecutor(6) as pool:
         answers = [pool.submit(chosen.run, Product(), chunks[0], ONE_STEP)]
         first_is_running.wait(60)
         answers += [pool.submit(chosen.run, Product(), chunk, ONE_STEP) for chunk in chunks[1:]]
-    assert sorted(threads // FEWEST_ON_GPU for _, threads in gpu.launches) == [1, 1, 8]
+    assert sorted(threads // FEWEST_ON_GPU for _, threads in gpu.launches) == [1, 1, 4]
     for answer, chunk in zip(answers, chunks, strict=True):
         np.testing.assert_array_equal(answer.result()[0][0], chunk["x"] * chunk["y"])
 

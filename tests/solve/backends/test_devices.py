@@ -63,7 +63,7 @@ def test_small_serial_work_launches_nothing(gpu):
 @pytest.mark.parametrize("wish", ["auto", pytest.param("xla", marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("task", ["ensemble", "sobol"])
 def test_chunks_are_drawn_run_and_reduced_on_every_gpu(task, wish, gpu, monkeypatch):
-    keys = {"n": 2**16} if task == "ensemble" else {"n": 2**14}
+    keys = {"n": 2**17} if task == "ensemble" else {"n": 2**14, "sobol": {"engine": "streaming"}}
     keys["uncertain"] = {"beta": {"dist": "lognormal", "median": 0.3, "sigma": 0.1}, "gamma": [0.05, 0.1]}
     seen, call = set(), launches.GpuKernel.__call__
 
