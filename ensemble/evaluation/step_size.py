@@ -28,10 +28,7 @@ def settle_step(pilots: Pilots, request: Request) -> Settled:
     """The request's `dt`, checked; or, with None, about the longest that meets its `rtol`."""
     search, chosen = _Search(pilots, request), request.dt is None
     found = search.longest() if request.dt is None else search.measure(request.dt)
-    if search.is_free:
-        found = search.longest(against_reference=True, first=found)
-    else:
-        found = search.against_reference(found)
+    found = search.longest(against_reference=True, first=found) if search.is_free else search.against_reference(found)
     dt, error = found.dt, found.error
     change = f"halving time.dt = {dt:g}" if found.by_halving else f"an adaptive method in place of time.dt = {dt:g}"
     finding = f"{change} changes {error.of} by {error.size:.1e} of its size"
