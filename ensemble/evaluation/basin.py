@@ -59,7 +59,7 @@ class Destination:
     def run(self) -> Adaptive:
         states, inputs = self.equations.states, self.equations.inputs
         dynamics = Dynamics(_Rates(self.equations), states, tuple(name for name in inputs if name not in states))
-        return Adaptive(Integration(dynamics, inputs, (), (), Timeline()), self.method)
+        return Adaptive(Integration(dynamics, (*inputs, "#start"), (), (), Timeline()), self.method)
 
     @property
     def inputs(self) -> tuple[str, ...]:

@@ -61,8 +61,8 @@ def report_basin(
         + (f" The ellipsoid covers {100 * share:.3g}% of that part of the basin." if share >= 0 else "")
     )
     result.methods.append(
-        f"Starts uniform in a box were integrated to at most t = {end:.4g} by {basin.steps.method.title}, each with its "
-        f"own steps to a tolerance of {basin.steps.tolerance:.1e}; finer steps changed the label of "
+        f"Starts uniform in a box were integrated to at most t = {end:.4g} by {basin.steps.method.title}, each with "
+        f"its own steps to a tolerance of {basin.steps.tolerance:.1e}; finer steps changed the label of "
         f"{changed:.1%} of the pilot starts."
     )
     _warn_of_doubts(result, tally, changed, end, "certified" in outlines)
