@@ -166,3 +166,43 @@ def test_wulansari():
         exact = solve_ivp(rates, (0, 200), start, "DOP853", args=(np.array([[b], [2 * b]]),), rtol=1e-11, atol=1e-12)
         assert end == pytest.approx(exact.y[:, -1], rel=1e-4)
     assert result.data["R0"].values == pytest.approx(2 * 0.05 * 4 * 0.25 / (0.251 * 0.151))
+
+
+@pytest.mark.exhaustive
+def test_seiqr_reinfection(reference):
+    """The bifurcation turns backward where κ times the chance of reaching R alive is 1."""
+    result, p = experiment("seiqr_reinfection"), reference["seiqr"]["params"]
+    curves = {curve["kind"]: curve["values"] for curve in result.summary["sweep"]["bifurcation_curves"]}
+    quarantined = (p["gamma"] + p["pi"] * p["sigma"] / (p["sigma"] + p["mu"])) / (p["gamma"] + p["pi"] + p["mu"])
+    assert curves["transcritical"]["beta"] == pytest.approx(p["beta"] / reference["seiqr"]["R0"])
+    assert min(curves["fold"]["kappa"]) == pytest.approx((1 + p["mu"] / p["theta"]) / quarantined, abs=0.01)
+    assert any("persist with R0 below 1" in finding for finding in result.findings)
+
+
+def test_many_regions_travel():
+    strata = schema.read_study(schema.EXPERIMENTS["many_regions_travel"])["strata"]
+    sizes, moves = np.array(list(strata["groups"].values()), float), np.array(strata["travel"], float)
+    beta = 0.3 * np.array([strata["relative"]["beta"].get(group, 1) for group in strata["groups"]])
+
+    def rates(t, x, travel):
+        S, I, _ = x = x.reshape(3, -1)
+        new = beta * S * I / sizes
+        return (np.array([-new, new - 0.1 * I, 0.1 * I]) + travel * (x @ moves - x * moves.sum(1))).ravel()
+
+    result = experiment("many_regions_travel")
+    assert not result.warnings
+    first, times = 10 * np.eye(6)[0], np.linspace(0, 400, 40_001)
+    for travel in result.data["travel"].values[[0, 20, -1]]:
+        run = solve_ivp(
+            rates,
+            (0, 400),
+            np.r_[sizes - first, first, 0 * first],
+            "DOP853",
+            times,
+            args=(travel,),
+            rtol=1e-10,
+            atol=1e-12,
+        )
+        found = result.data.sel(travel=travel)
+        assert found["peak"] == pytest.approx(run.y[6:12].sum(0).max(), rel=1e-5)
+        assert found["island_peak_day"] == pytest.approx(times[run.y[11].argmax()], abs=0.02)

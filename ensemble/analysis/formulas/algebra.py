@@ -54,15 +54,17 @@ class Algebra:
 
     def shorthand(self, e: Expr) -> Expr:
         """`e`, with a symbol for each of its factors that is not one already."""
-        factors = []
-        for base, exponent in powers(self.tidy(e)).items():
-            if not base.is_Atom:
-                symbol = Symbol(f"#{len(self.sums)}")
-                self.sums[symbol] = self._definitions[symbol] = base
-                self._forms[self._fingerprint(base)] = symbol
-                self._tidied.clear()
-            factors.append((base if base.is_Atom else symbol) ** exponent)
-        return sympy.Mul(*factors)
+        return sympy.Mul(*(self._symbol_for(base) ** exponent for base, exponent in powers(self.tidy(e)).items()))
+
+    def _symbol_for(self, base: Expr) -> Expr:
+        if base.is_Atom:
+            return base
+        if (key := self._fingerprint(base)) not in self._forms or not self._forms[key].is_Symbol:
+            symbol = self._forms[key] = Symbol(f"#{len(self.sums)}")
+            self.sums[symbol] = self._definitions[symbol] = base
+            self._tidied.clear()
+        known = self._forms[key]
+        return known if (self.witness(known) * self.witness(base)).real >= 0 else -known
 
     def set_apart(self, e: Expr) -> Expr:
         """A name for a long expression that is no ratio of polynomials, since it would only be carried along."""

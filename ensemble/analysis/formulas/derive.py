@@ -1,5 +1,6 @@
 """Deriving each part in its turn, within its time, and keeping what passes the checks."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -35,6 +36,9 @@ def derive(scenario: Scenario, backend: Backend, seconds: float) -> Derivation:
     for part in PARTS:
         if not any(key[0] == part for key in (*steps.found.formulas, *steps.found.missing)):
             steps.found.missing[part,] = reason
+    for key in itertools.product(BY_PARAMETER, scenario.params):
+        if key not in steps.found.formulas and steps.found.part(key[0]):
+            steps.found.missing.setdefault(key, steps.found.missing.get(key[:1], "a condition fixes its value"))
     return steps.found
 
 

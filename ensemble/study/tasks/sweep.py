@@ -141,6 +141,12 @@ def _outputs(job: Job, draws: Arrays) -> tuple[Arrays, np.ndarray | None]:
     job.count_runs(evaluator, tuple(draws), count_failures(draws, runs.status))
     runs.outputs[:, runs.status != OK] = np.nan
     outputs = dict(zip(evaluator.plan.formulas, runs.outputs, strict=True))
+    for name, row in outputs.items():
+        if undefined := np.count_nonzero(np.isnan(row) & (runs.status == OK)):
+            job.result.warn(
+                f"{name} is undefined at {undefined:,} of {row.size:,} points, where its condition never held. "
+                "Give first() a second argument, as in first(I > 100, 999)."
+            )
     r0 = [Name(name) for name, form in evaluator.plan.steady.items() if form == call("r0")]
     asked = (outputs[name] for name, formula in evaluator.plan.formulas.items() if formula in r0)
     return outputs, next(asked, None)
@@ -184,6 +190,9 @@ def _report_thresholds(job: Job, axis: Axis, radius: np.ndarray) -> list[float]:
 def _report_outputs(job: Job, draws: Arrays, outputs: Arrays) -> dict[str, dict[str, float]]:
     result, rows = job.result, []
     for name, values in outputs.items():
+        if np.isnan(values).all():
+            rows.append((name, np.nan, "–", np.nan, "–"))
+            continue
         ends = np.nanargmin(values), np.nanargmax(values)
         low, high = (values.flat[end] for end in ends)
         at_low, at_high = (listed(f"{axis} = {row[end]:.4g}" for axis, row in draws.items()) for end in ends)

@@ -92,3 +92,16 @@ def test_the_command_line_sets_the_axes(command, second, figures):
     assert [float(row["R0"]) for row in rows] == pytest.approx(
         [float(row["beta"]) / float(row.get("gamma", 0.1)) for row in rows]
     )
+
+
+def test_a_condition_that_never_holds_leaves_points_blank():
+    model = {"params": {"a": 1}, "states": {"x": 0}, "equations": {"x": "a"}, "time": {"end": 1}}
+    outputs = {"half": "first(x > 1)", "never": "first(x > 9)"}
+    result = ensemble.sweep(
+        model, sweep={"a": {"low": 0.5, "high": 2, "points": 2}}, outputs=outputs, bifurcations=False
+    )
+    assert result.summary["sweep"]["outputs"] == {
+        "half": pytest.approx({"min": 0.5, "max": 0.5}),
+        "never": {"min": None, "max": None},
+    }
+    assert "half is undefined at 1 of 2 points" in result.warnings[0]
