@@ -25,7 +25,7 @@ from ensemble.analysis.formulas.polynomials import (
     terms_of,
 )
 from ensemble.analysis.formulas.text import Spelling
-from ensemble.model.expressions.tree import Expression, Name
+from ensemble.model.expressions.tree import Expression, Name, call
 
 _MOST_TERMS_EXPANDED, _MOST_TERMS_FACTORED = 1000, 60
 _LONG = 12  # in symbols; a longer quantity is worth a name
@@ -102,9 +102,12 @@ class Algebra:
         return self._tidied[e]
 
     def neat(self, e: Expr) -> Expr:
-        """The shorter of `e` as one product and as a sum of products."""
+        """The shortest of `e` as one product, as its own terms, and as the terms of that product: 1 − a/b."""
         apart = sympy.Add(*map(self.tidy, terms_of(e)))
-        return min(self.tidy(e), apart, key=self.length)
+        options = [product := self.tidy(e), apart]
+        if len(sums := [factor for factor in product.args if factor.is_Add]) == 1 and product.is_Mul:
+            options.append(sympy.Add(*(term * (product / sums[0]) for term in sums[0].args)))
+        return min(options, key=self.length)
 
     def determinant(self, matrix: sympy.Matrix) -> Expr:
         """By the sparsest row or column, so that a triangular block stays a factor."""
@@ -176,6 +179,8 @@ class Algebra:
                 return self.tree(self._definitions[symbol], written_out)
             return Name(symbol.name.removesuffix(INITIAL)) if written_out else None
 
+        if e.is_Relational:
+            return call(e.rel_op, *(self.tree(side, written_out) for side in e.args))
         spelling = Spelling(self._order, inner)
         return spelling.product(self._without_minus(e.args)) if e.is_Mul else spelling(e)
 

@@ -18,7 +18,7 @@ from typing import IO
 from ensemble.errors import RunError
 
 _SECONDS_TO_START = 300.0  # a slow disk is no fault of the algebra, so importing is not charged to a part
-_READY, _FINISHED, _GONE = "ready", "finished", "gone"
+_READY, _FINISHED, _GONE, _LATE = "ready", "finished", "gone", "late"
 
 
 class NoFormulaError(Exception):
@@ -51,11 +51,11 @@ class Worker(contextlib.AbstractContextManager["Worker"]):
         while (message := self._next(deadline)) != _FINISHED:
             if isinstance(message, NoFormulaError):
                 raise message
-            if message is None or message == _GONE:
+            if message in (_GONE, _LATE):
                 self._stop()
                 raise NoFormulaError(
                     "the algebra's process ended, perhaps for lack of memory"
-                    if message
+                    if message == _GONE
                     else f"the algebra took more than {self.seconds:g} s; `formulas.seconds` allows it more"
                 )
             yield message
@@ -64,11 +64,11 @@ class Worker(contextlib.AbstractContextManager["Worker"]):
         self._stop()
 
     def _next(self, deadline: float) -> object:
-        """The next message, or None at the deadline. The waits are short, since on Windows Ctrl-C does not end one."""
+        """The next message, if it comes in time. The waits are short, since on Windows Ctrl-C does not end one."""
         while (left := deadline - time.monotonic()) > 0:
             with contextlib.suppress(queue.Empty):
                 return self._messages.get(timeout=min(left, 0.2))
-        return None
+        return _LATE
 
     def _start(self) -> "subprocess.Popen[bytes]":
         # A fixed hash seed fixes the order of sets, and with it the form of each formula.

@@ -113,7 +113,9 @@ def _closed(algebra: Algebra, root: Root, earlier: Rates, guide: Point) -> Expr:
 
 
 def _positive(algebra: Algebra, value: Expr) -> list[Expr]:
-    """That each factor is positive, for those in which something is subtracted, as in births less deaths."""
+    """That each factor is positive, for those in which something is subtracted, as in births less deaths, but not 1 − p."""
     factors = [algebra.opened_sums(base) for base in powers(value)]
-    polynomials = [f for f in factors if f.is_Add and algebra.length(f) < 30 and f.is_polynomial()]
+    polynomials = [
+        f for f in factors if f.is_Add and len(f.free_symbols) > 1 and algebra.length(f) < 30 and f.is_polynomial()
+    ]
     return [f > 0 for f in polynomials if any(term.could_extract_minus_sign() for term in f.expand().args)]

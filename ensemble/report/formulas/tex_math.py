@@ -125,7 +125,7 @@ class Setter:
 
     def symbol(self, name: str) -> Tex:
         if state := rate_of(name):
-            return Tex(rf"\frac{{d{self.symbol(state).code.join('{}')}}}{{dt}}", self.symbol(state).width + 10)
+            return Tex(rf"\frac{{d{self.symbol(state).code}}}{{dt}}", self.symbol(state).width + 10)
         if pair := elasticity_of(name):
             above, below = map(self.symbol, pair)
             return Tex(rf"\Upsilon^{{{above.code}}}_{{{below.code}}}", 8 + _SCRIPT * max(above.width, below.width))

@@ -91,7 +91,8 @@ def test_the_command_with_names_that_latex_and_html_would_misread(command, tmp_p
     (tmp_path / "odd.yaml").write_text(
         "name: 50% <b>odd</b> $x_1^2 \\end\n"
         "params: {β_élève: 2, 回復: 1, _k: 0.5, R0: 0.1, lambda: 3}\n"
-        "states: {S: 1, I: 1}\ninfected: [I]\nflows:\n  birth: {to: S, rate: lambda}\n  death: {from: S, rate: R0 * S}\n"
+        "states: {S: 1, I: 1}\ninfected: [I]\nflows:\n"
+        "  birth: {to: S, rate: lambda}\n  death: {from: S, rate: R0 * S}\n"
         "  infection: {from: S, to: I, rate: β_élève * S * I}\n  cure: {from: I, rate: '回復 * I + _k * min(I, 50)'}\n",
         "utf-8",
     )
