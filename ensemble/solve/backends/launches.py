@@ -15,7 +15,7 @@ from ensemble.solve.backends.agreement import require_agreement
 from ensemble.solve.backends.devices import DeviceError, OutOfMemoryError, as_device_errors, fault, give_up
 from ensemble.solve.program import Grid, Kernel
 
-# So many full chunks are 131,072 threads. An H100 has registers for about 34,000 of an adaptive method's at once.
+# So many full chunks are 131,072 threads. At 255 registers each, an H100 holds about 34,000 at once.
 CALLS_IN_LAUNCH, MOST_DRAWS = 4, 2**17
 
 log = logging.getLogger(__name__)
