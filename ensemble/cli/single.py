@@ -46,12 +46,12 @@ def outcome_of(work: Callable[[], int | None], label: str = "") -> Outcome:
 def read_with_inputs(settings: Mapping[str, Raw]) -> Planned:
     with inputs.opened_files() as opened:
         study = Study.read(settings)
-    return Planned(study, opened | inputs.named_files(study.settings))
+    return Planned(study, opened | inputs.named_files(inputs.with_models_tables(study)))
 
 
 def require_resumable(path: Path, study: Study) -> None:
     """Refuse a folder whose run, finished or not, is that of another study."""
-    identity = checkpoint.fingerprint(study.settings)
+    identity = checkpoint.fingerprint(inputs.with_models_tables(study))
     if (path / checkpoint.NAME).exists():
         checkpoint.Checkpoint(path, identity, resume=True)
     elif (path / SUMMARY).exists():
@@ -80,7 +80,7 @@ def run_to_folder(settings: Mapping[str, Raw], label: str = "") -> None:
 
 
 def _run(study: Study, path: Path, resume: bool, label: str) -> None:
-    text, identity = study_text(study), checkpoint.fingerprint(study.settings)
+    text, identity = study_text(study), checkpoint.fingerprint(inputs.with_models_tables(study))
     store = checkpoint.Checkpoint(path, identity, resume, study.precision)
     title = label or f"{study.task} of {study.model.name}"
     try:

@@ -74,7 +74,8 @@ def is_checkpoint(path: Path) -> bool:
 
 def require_same(stored: Mapping[str, str], current: Mapping[str, str], folder: Path) -> None:
     """A key that the stored run's release did not have stood at its default."""
-    stored = fingerprint({key: schema.all_keys()[key] for key in current if key not in stored}) | dict(stored)
+    later = current.keys() - stored.keys() - {"scenarios"}  # release 0.1.0's task=ensemble ignored whatever it had
+    stored = {**stored, **fingerprint({key: schema.all_keys()[key] for key in sorted(later)})}
     if changed := [key for key, digest in stored.items() if current.get(key) != digest]:
         raise InputError(
             f"resume: the run in {folder} had another {listed(changed)}. Restore that, name another `out`, or start "

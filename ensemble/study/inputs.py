@@ -9,8 +9,14 @@ from pathlib import Path
 
 from ensemble.arrays import Raw
 from ensemble.study import schema
+from ensemble.study.study import Study
 
 _watchers: list[set[Path]] = []
+
+
+def with_models_tables(study: Study) -> dict[str, Raw]:
+    """The study's settings, with the `inputs` that its model brings, since those may name files too."""
+    return {**study.settings, "inputs": {**study.model.inputs, **study.settings["inputs"]}}
 
 
 def named_files(settings: Mapping[str, Raw]) -> set[Path]:

@@ -122,4 +122,6 @@ def _is_path(keys: tuple[str, ...], text: str) -> bool:
             return text.lower().endswith(".json")  # a scheduler file
         case ("model", "inputs", *_):
             return _is_path(keys[1:], text)
+        case ("scenarios", _, "inputs", *_):
+            return _is_path(keys[2:], text)
     return False

@@ -265,6 +265,7 @@ def test_text_that_looks_like_a_file_stays_text(tmp_path):
             "data": {"file": file, "wien": file, "graz": {"file": file}},
             "strata": {"contacts": file, "travel": {"file": file}},
             "inputs": {"doses": {"file": file}},
+            "scenarios": {"late": {"inputs": {"doses": {"file": file}}}},
             "draws": file,
         }
 

@@ -143,3 +143,16 @@ command.main({[*words, "out=a"]})
     assert process.returncode != 0 and not (tmp_path / "a/summary.json").exists()
     resumed = command(*words, "out=a", "resume=true").summary
     assert resumed["resumed"] > 0 and numbers(resumed) == numbers(command(*words).summary)
+
+
+def test_a_table_that_only_the_model_names_counts_as_part_of_the_study(command, tmp_path):
+    (folder := tmp_path / "models").mkdir()
+    (folder / "m.yaml").write_text(
+        "states: {x: 0}\ninputs: {rain: {file: rain.csv}}\nequations: {x: rain}\ntime: {end: 2}\nparams: {k: 1}"
+    )
+    (folder / "rain.csv").write_text("day,rain\n0,1\n2,3\n")
+    words = ("model=models/m.yaml", "figures=false", "out=a")
+    assert command(*words).summary["final"]["x"] == pytest.approx(4)
+    assert command("a/study.yaml").summary["final"]["x"] == pytest.approx(4)
+    (folder / "rain.csv").write_text("day,rain\n0,1\n2,5\n")
+    assert "had another inputs" in command(*words, "resume=true").stderr
