@@ -50,7 +50,7 @@ def parser() -> argparse.ArgumentParser:
     made.add_argument("names", nargs="*", metavar="NAME", help="sections or single items (default: all but scale)")
     made.add_argument("--peers", metavar="A,B", help="the contenders (default: all)")
     made.add_argument("--out", type=Path, default=Path("outputs/bench"), help="the folder (default: %(default)s)")
-    made.add_argument("--repeats", type=int, metavar="N", help="timings to take the best of (default: 5)")
+    made.add_argument("--repeats", type=int, metavar="N", help="timings to take the best of (default: 3)")
     made.add_argument("--quick", action="store_true", help="tiny sizes, only to see that everything runs")
     own = made.add_argument_group("your own model")
     own.add_argument("--model", help="a built-in name, or a YAML, SBML or Python file")
@@ -95,7 +95,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
-    effort = Effort(options.quick, options.repeats or (1 if options.quick else 5))
+    effort = Effort(options.quick, options.repeats or (1 if options.quick else 3))
     record = Record(options.out, isolated(describe_machine), options.quick)
     print(record.heading, flush=True)
     for name, item in items.items():

@@ -25,7 +25,7 @@ class Effort(NamedTuple):
     """A quick run has tiny sizes: it shows that everything works, and its timings mean nothing."""
 
     quick: bool = False
-    repeats: int = 5
+    repeats: int = 3
 
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from benchmarks.workloads import Workload
+from benchmarks.workloads import STANDARD, Workload
 
 if TYPE_CHECKING:
     from benchmarks.peers.common import Goal, Run, Setting
@@ -105,4 +105,4 @@ def lineup(workload: Workload) -> tuple[str, ...]:
     if workload.trigger:
         return "cuda", "heyoka_events", "diffrax_events"
     peers = "c", "heyoka", "heyoka_final", "numba", "numba_lanes", "vmap", "vmap_threads", "diffrax", "diffrax_threads"
-    return "cuda", RK4, "float32", "xla", *peers, "scipy"
+    return "cuda", RK4, *(("float32", "xla") if workload == STANDARD else ()), *peers, "scipy"

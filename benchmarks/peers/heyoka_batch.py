@@ -68,7 +68,9 @@ def build(problem: Problem, tolerance: float, batch: int, compact: bool = False,
 
 @functools.cache
 def _pool() -> ProcessPoolExecutor:
-    pool = ProcessPoolExecutor(available_cores(), multiprocessing.get_context("spawn"))
+    cores, context = available_cores(), multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(cores, context, heyoka_worker.join, (context.Barrier(cores),))
+    list(pool.map(abs, range(cores)))  # or the last worker would still be starting during a timing
     # A process that multiprocessing started waits for its children before the pool's own exit hook has ended them.
     multiprocessing.util.Finalize(None, pool.shutdown, exitpriority=100)  # type: ignore[attr-defined]
     return pool

@@ -8,6 +8,7 @@ polynomials, and finds the peaks of many batches at once. It calls Python at eac
 import functools
 import pickle
 from collections.abc import Iterator
+from multiprocessing.synchronize import Barrier
 
 import heyoka
 import numpy as np
@@ -26,6 +27,10 @@ class Switch:
     def __call__(self, taylor: object, sign: int, lane: int) -> bool:
         self.pars[:, lane] = self.values[:, lane]
         return True
+
+
+def join(others: Barrier) -> None:
+    others.wait()
 
 
 def final_only(pickled: bytes, end: float, peak: slice, final: slice, inputs: np.ndarray) -> np.ndarray:

@@ -10,21 +10,30 @@ from benchmarks.peers.common import TOLERANCES, Goal, Run, Setting
 from benchmarks.problem import Problem
 from ensemble.arrays import Raw
 from ensemble.model.graph.tracing import UnsupportedError
-from ensemble.solve.backends.backend import Backend
+from ensemble.solve.backends import devices
 
 if TYPE_CHECKING:
     import xarray
 
-_MOST_CAUTION = 300  # an rtol that is more times the goal than this is not tried, since each may compile a new order
+_NEAR = 500  # times the goal: where the search for rtol starts, since each that is tried may compile a new order
 
 
 def settings(problem: Problem, goal: Goal, **options: Raw) -> list[Setting]:
-    if options.get("backend") == "cuda" and Backend().device in ("cpu", "simulated"):
-        raise UnsupportedError("there is no GPU")
+    if options.get("backend") == "cuda" and not _has_cuda():
+        raise UnsupportedError("there is no GPU that runs it")
     if options.get("method") == "rk4" and goal.steps:
         return [{"steps": goal.steps}]
-    near = [rtol for rtol in TOLERANCES if rtol <= _MOST_CAUTION * goal.error]
-    return [{"rtol": goal.loosest(near, lambda rtol: build(problem, rtol=rtol, **options))}]
+
+    def loosest(tolerances: list[float]) -> float:
+        return goal.loosest(tolerances, lambda rtol: build(problem, rtol=rtol, **options))
+
+    rtol = loosest(near := [rtol for rtol in TOLERANCES if rtol <= _NEAR * goal.error])
+    return [{"rtol": loosest(TOLERANCES) if rtol in near[:1] else rtol}]
+
+
+def _has_cuda() -> bool:
+    gpus = devices.gpus()
+    return bool(gpus and gpus.run_cuda and gpus.name != "simulated")
 
 
 def tighter(setting: Setting) -> Setting:

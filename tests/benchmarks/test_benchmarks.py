@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as command_line
-from benchmarks import avx2, kernel, measure, own_model, release
+from benchmarks import avx2, kernel, measure, own_model, policies, release
+from benchmarks.calls import evaluation
 from benchmarks.measure import Effort
 from benchmarks.peers import CONTENDERS, OURS, RK4, ours
 from benchmarks.peers.common import TOLERANCES
 from benchmarks.race import Race
 from benchmarks.results import Findings, Measure
-from benchmarks.workloads import STIFF, WORKLOADS, Trigger, Workload
+from benchmarks.workloads import LOCKDOWN, STANDARD, STIFF, WORKLOADS, Trigger, Workload
 from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.solve.backends import simd
 from ensemble.solve.backends.backend import compile_kernel
@@ -102,6 +103,18 @@ def test_a_peers_events_give_the_closed_form(name):
 
     np.testing.assert_allclose(race.reference.outputs, [[2] * 4, last(race.reference.draws[0])], rtol=1e-9)
     np.testing.assert_allclose(at_its_goal(race, name)(race.pool[:, :37])[1], last(race.pool[0, :37]), 1e-4)
+
+
+def test_the_lockdown_goes_on_and_off_in_most_draws():
+    keys = {"interventions": [LOCKDOWN.trigger.intervention], "time": {"end": 200}}
+    above = evaluation(LOCKDOWN, 64, over_time=["H"], **keys)()["H"].data > LOCKDOWN.trigger.high
+    assert np.median((np.diff(above.astype(int)) == 1).sum(axis=1)) >= 3
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_with_a_table_of_ones_the_tables_model_is_the_standard_one():
+    plain, tabled = (evaluation(workload, 8)() for workload in (STANDARD, policies.with_mobility(np.ones(201))))
+    np.testing.assert_allclose(tabled.to_array(), plain.to_array(), rtol=1e-10)
 
 
 def at_its_goal(race, name):
