@@ -35,6 +35,7 @@ def _uncertain(scenario: Scenario, formulas: Formulas, compartments: Collection[
     model, let = scenario.model, dict(formulas.let)
     trees = [term.rate if isinstance(term, Flow) else term for _, term in formulas.terms]
     trees += [tree for event in model.events for _, tree in event.assignments]
+    trees += [event.when for event in model.events if event.when]
     used = scenario.sources(needed((name for tree in trees for name in names(tree)), let) & model.params.keys())
     sums = (operands_of("+", node) for tree in (*trees, *let.values()) for node in walk(tree))
     beside_one = {term for terms in sums if ONE in terms for term in terms}

@@ -1,12 +1,12 @@
-"""When an SBML event fires: the moments at which its trigger turns true, as expressions of parameters."""
+"""When an SBML event fires: at moments that are expressions of parameters, or else as the run finds it to."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from ensemble.errors import InputError, listed
-from ensemble.model.dynamics import NEVER
+from ensemble.errors import InputError
+from ensemble.model.dynamics import NEVER, Event
 from ensemble.model.expressions.logic import all_of, any_of, is_condition, negation, truth
-from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, evaluate, names, rewrite
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, evaluate, names, rewrite, show, walk
 from ensemble.model.sbml.document import unsupported
 from ensemble.model.sbml.mathml import ONE, ZERO, Translator
 from ensemble.model.switches import at_time_zero, slope_in_time
@@ -24,38 +24,59 @@ _AFTER = {"<=": "<", ">": ">="}
 _TIME = Name("t")
 
 
-def firing_times(
-    event: "libsbml.Event", place: str, translate: Translator, moving: Collection[str], clocks: Collection[str]
-) -> list[Expression]:
-    """`moving` names change during a run, and `clocks` are those that a rule sets to the time itself."""
+class Motion(NamedTuple):
+    """The names that change during a run."""
+
+    moving: Collection[str]
+    smooth: Collection[str]  # those that change between events too
+    clocks: Collection[str]  # those that a rule sets to the time itself
+
+
+def firings(
+    event: "libsbml.Event", place: str, assignments: Mapping[str, Expression], translate: Translator, motion: Motion
+) -> list[Event]:
     if event.isSetPriority():
         raise unsupported(place, "a priority", "Remove it, and merge events that fire together.")
     if event.isSetDelay() and (names(delay := translate(event.getDelay(), place)) or evaluate(delay, {}) != 0):
         raise unsupported(place, "a delay other than 0", "Add the delay to the time in the trigger.")
     trigger = translate(event.getTrigger(), f"{place}, trigger")
-    trigger = rewrite(trigger, lambda node: _TIME if isinstance(node, Name) and node.name in clocks else None)
-    if changing := [name for name in names(trigger) if name in moving and name != "t"]:
-        feature = f"a trigger on {listed(changing)}, which changes during the run,"
-        raise unsupported(place, feature, "Compare `time` with constants.")
-
-    trigger = _as_bounds(trigger, place)
-    if len(moments := list(dict.fromkeys(_onsets(trigger)))) > MAX_FIRINGS:
-        raise InputError(f"{place}: the trigger passes the limit of {MAX_FIRINGS} moments. Split it over events.")
+    trigger = rewrite(trigger, lambda node: _TIME if isinstance(node, Name) and node.name in motion.clocks else None)
     # Unless the file says otherwise, a trigger that is true from the start has not turned so.
-    initial = ONE if event.getLevel() < 3 or event.getTrigger().getInitialValue() else ZERO
-    times = [_firing(trigger, moment, moments[:index], initial) for index, moment in enumerate(moments)]
+    initially = event.getLevel() < 3 or event.getTrigger().getInitialValue()
+    only_time = all(name == "t" or name not in motion.moving for name in names(trigger))
+    if only_time and (bounds := _as_bounds(trigger)):
+        return [Event(time, tuple(assignments.items()), place) for time in _times(bounds, initially, place)]
+    for node in walk(trigger):
+        if _is_instant(node, motion.smooth):
+            feature = f"the trigger `{show(node)}`, which asks a changing value for equality,"
+            raise unsupported(place, feature, "Compare with >= or <=.")
+    return [Event(Number(NEVER), tuple(assignments.items()), place, truth(trigger), initially)]
+
+
+def _is_instant(test: Expression, smooth: Collection[str]) -> bool:
+    """Whether it could change for an instant alone, which no step would land on."""
+    if not isinstance(test, Call) or test.function not in ("==", "!="):
+        return False
+    return any(name in smooth for side in test.args if not is_condition(side) for name in names(side))
+
+
+def _times(bounds: Expression, initially: bool, place: str) -> list[Expression]:
+    if len(moments := list(dict.fromkeys(_onsets(bounds)))) > MAX_FIRINGS:
+        raise InputError(f"{place}: the trigger passes the limit of {MAX_FIRINGS} moments. Split it over events.")
+    times = [_firing(bounds, moment, moments[:i], ONE if initially else ZERO) for i, moment in enumerate(moments)]
     return [time for time in times if time != Number(NEVER)] or [Number(NEVER)]
 
 
-def _as_bounds(test: Expression, place: str, holds: bool = True) -> Expression:
-    """The test or its opposite, made only of `and`, `or`, what is constant, and bounds `t SIGN limit`."""
+def _as_bounds(test: Expression, holds: bool = True) -> Expression | None:
+    """The test or its opposite, if it can be made only of `and`, `or`, what is constant, and bounds `t SIGN limit`."""
     if "t" not in names(test):
         return truth(test) if holds else negation(test)
     match test:
         case Call("*" | "max" as join, parts) if join == "*" or is_condition(test):
-            return (all_of if (join == "*") == holds else any_of)([_as_bounds(part, place, holds) for part in parts])
+            if len(found := [bounds for part in parts if (bounds := _as_bounds(part, holds))]) == len(parts):
+                return (all_of if (join == "*") == holds else any_of)(found)
         case Call("==" | "!=" as sign, (inner, Number(0))) if is_condition(inner):
-            return _as_bounds(inner, place, holds == (sign == "!="))
+            return _as_bounds(inner, holds == (sign == "!="))
         case Call(sign, (left, right)) if sign in _MIRRORED:
             slope = slope_in_time(gap := call("+", right, call("neg", left)))
             if slope and not names(slope) and (rate := -float(evaluate(slope, {}))):
@@ -63,7 +84,7 @@ def _as_bounds(test: Expression, place: str, holds: bool = True) -> Expression:
                 sign = sign if rate > 0 else _MIRRORED[sign]
                 signs = {"==": (">=", "<="), "!=": ("<", ">")}.get(sign, (sign,))
                 return (any_of if sign == "!=" else all_of)([call(each, _TIME, limit) for each in signs])
-    raise unsupported(place, "this form of trigger", "Compare `time` with constants, joined by `and`, `or` and `not`.")
+    return None
 
 
 def _onsets(bounds: Expression) -> list[Expression]:

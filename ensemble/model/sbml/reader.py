@@ -14,7 +14,7 @@ from ensemble.model.expressions.tree import Expression, Name, Number, call, name
 from ensemble.model.model import Model
 from ensemble.model.sbml.defaults import with_defaults
 from ensemble.model.sbml.document import read_document, unsupported
-from ensemble.model.sbml.events import firing_times
+from ensemble.model.sbml.events import Motion, firings
 from ensemble.model.sbml.mathml import ONE, ZERO, Translator, chain, quotient
 from ensemble.model.sbml.reactions import Gain, Reaction, Reactions, directions, flows
 from ensemble.model.scenario import Scenario
@@ -238,8 +238,9 @@ class _Reader:
                     raise unsupported(place, feature, "Use hasOnlySubstanceUnits.")
                 kept[name] = call("/", call("*", Name(name), size), jump[size.name])  # the amount stays
         clocks = [name for name, tree in self.let.items() if tree == Name("t")]
-        times = firing_times(event, place, self.translate, self.moving, clocks)
-        return [Event(time, tuple((jump | kept).items()), place) for time in times]
+        smooth = {"t", *self.states}
+        smooth |= {name for name in self.let if smooth & needed([name], self.let)}
+        return firings(event, place, jump | kept, self.translate, Motion(self.moving, smooth, clocks))
 
 
 def _refuse_repeats(ids: list[str], fault: str) -> None:

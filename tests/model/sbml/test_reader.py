@@ -94,6 +94,16 @@ def test_biomodels_files_match_roadrunner(real_files, number):
     assert_matches_roadrunner(next(real_files.glob(f"BIOMD*{number}_*.xml")), 200)
 
 
+@pytest.mark.exhaustive
+def test_a_biomodels_file_with_a_trigger_on_a_state(real_files):
+    assert_matches_roadrunner(real_files / "BIOMD0000000711.xml", 30)
+
+
+def test_a_run_cannot_start_after_an_event(saved):
+    with pytest.raises(InputError, match=r"time\.start: .* event on line \d+, which fires at time 5"):
+        ensemble.simulate(saved(sbml(lines=EVENT)), time={"start": 6})
+
+
 def test_an_event_on_an_exact_time_fires_between_save_times(real_files):
     outputs = {"size": "final(Epidemic_size)", "then": "at(Recovered, 199)"}
     path = next(real_files.glob("BIOMD*963_*.xml"))
@@ -161,6 +171,23 @@ CASES = {
     },
     "alternatives in a trigger": {
         "lines": [INFECTION, RECOVERY, "at (time > 1.5 && time < 2.5) || time > 4.5 || time > 6.5: S = S / 2"]
+    },
+    "a state's trigger": {"lines": [INFECTION, RECOVERY, "at I > 20: beta = 0.01", "at I < 17: beta = 0.5"]},
+    "a trigger that resets its species": {"lines": [INFECTION, RECOVERY, "at I >= 15: I = I / 2; R = R + I / 2"]},
+    "triggers that hold at the start": {
+        "lines": [INFECTION, RECOVERY, "at I > 5: S = S / 2", "at I > 6: R = 100"],
+        "edit": fire_at_the_start,
+    },
+    "one event that fires another": {
+        "params": RATES | {"flag": 0},
+        "lines": [
+            *(INFECTION, RECOVERY),
+            *("at time > 2.5: I = 50", "at I > 40 && time < 8: flag = 1", "at flag == 1: gamma = 0.4"),
+        ],
+    },
+    "triggers that move with the time": {
+        "params": RATES | {"day": 1.3},
+        "lines": [INFECTION, RECOVERY, "at time > day: day = day + 2; S = 0.9 * S", "at sin(2 * time) < -0.5: R = 0"],
     },
     "formulas": {
         "species": {},
@@ -346,9 +373,9 @@ EVENT = [INFECTION, "at time > 5: beta = 0"]
         ({"edit": lambda m: m.getReaction(0).getProduct(0).setId("n"), "lines": [INFECTION, "n = 2"]}, "stoichiometry"),
         ({"edit": lambda m: m.getEvent(0).createDelay().setMath(formula("2")), "lines": EVENT}, "delay other than 0"),
         ({"edit": lambda m: m.getEvent(0).createPriority().setMath(formula("2")), "lines": EVENT}, "priority"),
-        ({"lines": ["at I > 100: beta = 0"]}, "trigger on I"),
-        ({"lines": ["at time > N: N = N + 7"]}, "trigger on N"),
-        ({"lines": ["at sin(time) > 0: beta = 0"]}, "form of trigger"),
+        ({"lines": ["at I == 100: beta = 0"]}, "`I == 100`, which asks a changing value for equality"),
+        ({"lines": ["at time == 3 && I > 9: beta = 0"]}, "`t == 3`, which asks"),
+        ({"lines": ["at I > 20: beta = 0", "at I > 20: gamma = beta"]}, "when I > 20, and their order"),
         ({"lines": [*EVENT, "at time >= 5: gamma = beta"]}, "order would matter to beta"),
         ({"lines": ["S '= delay(S, 2)"]}, "`delay`"),
         ({"lines": ["S '= rateOf(I)"]}, "`rateOf`"),
