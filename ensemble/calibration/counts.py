@@ -20,26 +20,26 @@ class Column(NamedTuple):
         since = None if self.since is None else self.since[kept]
         return Column(self.times[kept], self.labels[kept], self.values[kept], since)
 
-    def reported(self) -> "Column":
-        """Without the gaps, and the rows before t = 0."""
-        return self.rows((self.times >= 0) & ~np.isnan(self.values))
+    def reported(self, start: float = 0.0) -> "Column":
+        """Without the gaps, and the rows before the run's start."""
+        return self.rows((self.times >= start) & ~np.isnan(self.values))
 
     def named(self, chosen: np.ndarray) -> str:
         return listed((f"{self.labels[row]} ({self.values[row]:.10g})" for row in np.flatnonzero(chosen)), 8)
 
 
-def incidence(column: Column, period: float | None, key: str) -> tuple[Column, list[str]]:
+def incidence(column: Column, period: float | None, key: str, start: float = 0.0) -> tuple[Column, list[str]]:
     """A row counts the period that it names, or else the time since the row before. `period` sets how long that is."""
     warnings, spacings, is_named = [], np.diff(column.times), column.since is not None
     if column.since is None:
         column = column._replace(since=column.times - (period or np.r_[spacings[0] if len(spacings) else 1, spacings]))
     elif period:
         column = column._replace(times=column.since + period)
-    column = column.reported()
+    column = column.reported(start)
     if is_named:
-        column = column.rows(column.times > 0)  # a period that ends at t = 0 lies wholly before it
+        column = column.rows(column.times > start)  # a period that ends at the start lies wholly before it
     assert column.since is not None
-    lengths, early = column.times - column.since, column.since < -1e-9
+    lengths, early = column.times - column.since, column.since < start - 1e-9
     if not is_named and len(lengths) and not np.allclose(lengths, lengths[0]):
         warnings.append(
             f"{key}: the rows are {lengths.min():g} to {lengths.max():g} apart, and each is taken to count everything "
@@ -47,14 +47,15 @@ def incidence(column: Column, period: float | None, key: str) -> tuple[Column, l
         )
     if early.any():
         warnings.append(
-            f"{key}: left out {column.named(early)}, which counts time before t = 0. An earlier data.start keeps it."
+            f"{key}: left out {column.named(early)}, which counts time before t = {start:g}. "
+            f"An earlier {'time' if start else 'data'}.start keeps it."
         )
-    return column._replace(since=column.since.clip(min=0)).rows(~early), warnings
+    return column._replace(since=column.since.clip(min=start)).rows(~early), warnings
 
 
-def increments(column: Column, drop_falls: bool, key: str) -> tuple[Column, list[str]]:
+def increments(column: Column, drop_falls: bool, key: str, start: float = 0.0) -> tuple[Column, list[str]]:
     """The rises of a cumulative count from its first row on. Their errors are independent, as the totals' are not."""
-    column, warnings = column.reported(), []
+    column, warnings = column.reported(start), []
     falls = np.diff(column.values, prepend=-np.inf) < 0
     if falls.any():
         zeros = _trailing_zeros(column.values)

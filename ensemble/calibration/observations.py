@@ -14,7 +14,7 @@ from ensemble.calibration.noise import NOISES, Noise
 from ensemble.calibration.sources import entries_by_name, read_entries
 from ensemble.errors import InputError
 from ensemble.files import fields
-from ensemble.model.dynamics import TRACE_OF_INFECTION
+from ensemble.model.dynamics import TRACE_OF_INFECTION, Dynamics
 from ensemble.model.expressions.parser import constant, parse
 from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, evaluate, names, show, walk
 from ensemble.model.scenario import Scenario
@@ -49,16 +49,15 @@ class Observations:
     @classmethod
     def read(cls, data: Raw, observe: Raw, scenario: Scenario) -> "Observations":
         shape = structure(scenario.dynamics)
-        given = {str(name): spec for name, spec in fields.mapping(observe, "observe").items() if spec is not None}
-        given = given or entries_by_name(data, scenario.dynamics.states, list(shape.flows))
-        specs = {name: _checked(spec, f"observe.{name}") for name, spec in given.items()}
+        specs = _specs(data, observe, scenario.dynamics)
         columns, start, warnings = read_entries(data, specs)
+        warnings += _doubts_of_dates(start, scenario)
         entries, priors = [], {}
         for name, spec in specs.items():
             key = f"observe.{name}"
             quantity, doubts = _quantity(spec, key, scenario)
-            noise = _noise(spec, key, columns[name].reported(), shape.non_negative)
-            column, notes = _compared(spec, key, columns[name], noise, shape.non_negative)
+            noise = _noise(spec, key, columns[name].reported(scenario.start), shape.non_negative)
+            column, notes = _compared(spec, key, columns[name], noise, shape.non_negative, scenario.start)
             scale = _scale(spec, key, column, noise, scenario)
             if isinstance(scale, Distribution):
                 parameter = re.sub(r"\W", "_", f"{name}_{noise.parameter}")
@@ -74,8 +73,11 @@ class Observations:
             scenario, definitions={**scenario.definitions, **medians}, params=(*scenario.params, *priors)
         )
         observations = cls(tuple(entries), scenario, priors, start, tuple(warnings))
-        if observations.end == 0:
-            raise InputError("data: every observation is at t = 0. Give an earlier data.start, or later rows.")
+        if observations.end == scenario.start:
+            key = "time.start" if scenario.start else "data.start"
+            raise InputError(
+                f"data: every observation is at t = {scenario.start:g}. Give an earlier {key}, or later rows."
+            )
         return observations
 
     @property
@@ -87,6 +89,27 @@ class Observations:
     @property
     def end(self) -> float:
         return float(self.times[-1])
+
+
+def origin_of(data: Raw, observe: Raw, dynamics: Dynamics) -> datetime.date | None:
+    """The date that is t = 0, if the data have dates."""
+    return read_entries(data, _specs(data, observe, dynamics)).start
+
+
+def _specs(data: Raw, observe: Raw, dynamics: Dynamics) -> dict[str, dict[str, Raw]]:
+    given = {str(name): spec for name, spec in fields.mapping(observe, "observe").items() if spec is not None}
+    given = given or entries_by_name(data, dynamics.states, list(structure(dynamics).flows))
+    return {name: _checked(spec, f"observe.{name}") for name, spec in given.items()}
+
+
+def _doubts_of_dates(start: datetime.date | None, scenario: Scenario) -> list[str]:
+    return [
+        f"t = 0 is {start} in the data, but {each.start} in inputs.{each.name}, which so acts "
+        f"{abs((start - each.start).days)} days {'late' if start > each.start else 'early'}. "
+        f"Unless that is meant, set data.start={each.start}."
+        for each in scenario.inputs
+        if start and each.start and start != each.start
+    ]
 
 
 def _checked(spec: Raw, key: str) -> dict[str, Raw]:
@@ -140,7 +163,7 @@ def _drains(total: Expression, scenario: Scenario) -> bool:
     initial = np.array([nominal[state] for state in dynamics.states])
     alone = np.where(weights > 0, initial.max() or 1.0, TRACE_OF_INFECTION)
     params = {name: np.float64(nominal[name]) for name in dynamics.params}
-    rates = [dynamics.join(dynamics.derivatives(0.0, dynamics.split(x), params)) for x in (initial, alone)]
+    rates = [dynamics.join(dynamics.derivatives(scenario.start, dynamics.split(x), params)) for x in (initial, alone)]
     changes = weights * np.array(rates)
     return bool((changes.sum(axis=1) < -1e-6 * np.abs(changes).sum(axis=1)).any())
 
@@ -161,10 +184,12 @@ def _noise(spec: Mapping[str, Raw], key: str, column: Column, non_negative: bool
 
 
 def _compared(
-    spec: Mapping[str, Raw], key: str, column: Column, noise: Noise, non_negative: bool
+    spec: Mapping[str, Raw], key: str, column: Column, noise: Noise, non_negative: bool, start: float
 ) -> tuple[Column, list[str]]:
     """The column as the likelihood takes it, and warnings about it."""
-    reported, warnings = column.reported(), []
+    reported, warnings = column.reported(start), []
+    if early := np.count_nonzero(column.reported().times < start):
+        warnings.append(f"{key}: left out {early:,} observation(s) from before time.start = {start:g}.")
     if (negative := reported.values < 0).any():
         finding = f"{key}: the count is negative on {reported.named(negative)}."
         if noise.counts:
@@ -172,17 +197,17 @@ def _compared(
         warnings += [f"{finding} It is fitted as it stands."] if non_negative else []
     if spec["kind"] == "cumulative":
         falls = fields.choice(spec.get("falls", "error"), f"{key}.falls", ("error", "drop"))
-        column, notes = increments(column, falls == "drop", key)
+        column, notes = increments(column, falls == "drop", key, start)
     elif spec["kind"] == "incidence":
         period = spec.get("period")
         if period is not None:
             period = fields.positive(constant(period, f"{key}.period"), f"{key}.period")
-        column, notes = incidence(column, period, key)
+        column, notes = incidence(column, period, key, start)
         notes += unfilled_end(column, key)
     else:
         column, notes = reported, unfilled_end(reported, key)
     if not len(column.values):
-        raise InputError(f"{key}: no observation is left after t = 0. Check data.start and data.until.")
+        raise InputError(f"{key}: no observation is left after t = {start:g}. Check data.start and data.until.")
     return column, warnings + notes
 
 

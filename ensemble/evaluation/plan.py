@@ -9,6 +9,7 @@ import functools
 import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -45,6 +46,14 @@ STEADY_FORMS = {"r0": 0, "stable": 1, "endemic": 1}
 FORMS = RUN_FORMS | STEADY_FORMS | {"first": 1}
 FUNCTIONS: Forms = {**FORMS, **RATE_FORMS, "first": (1, 2)}
 EQUILIBRIA = ("endemic", "disease_free")
+_KINDS: dict[str, Literal["final", "integral", "max", "min", "argmax"]] = {
+    "final": "final",
+    "integral": "integral",
+    "total": "integral",
+    "max": "max",
+    "min": "min",
+    "argmax": "argmax",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +205,7 @@ class _Builder:
                 f"{key}: total() takes a flow, and `{quantity.name}` is a state. Use integral() or final()."
             )
         if form.function != "at":
-            return Probe("integral" if form.function == "total" else form.function, quantity)  # type: ignore[arg-type]
+            return Probe(_KINDS[form.function], quantity)
         if any(name in self.moving for name in names(form.args[1])) or RT in walk(form.args[1]):
             raise InputError(f"{key}: the time in at() may use numbers and parameters only.")
         self.scheduler.marks.append((time := self._input(form.args[1]), quantity))

@@ -16,6 +16,7 @@ from ensemble.solve.stops import Column, Listed, Once, Repeated, Stop
 from ensemble.solve.timeline import Change, Jump, Period, Schedule, Table, Timeline, Trigger, Window, Windows
 
 _FEW = 8  # more entries than this, whose times are plain numbers, go in a table
+MAX_OWN_CODE = 1_000  # windows and moves that no table holds, or formulas in one table: each lengthens the compiling
 _ZERO, _ONE = Number(0.0), Number(1.0)
 
 
@@ -54,6 +55,7 @@ class Scheduler:
         schedules: dict[str, Schedule] = {}
         common = {member: name for name, members in scenario.model.members.items() for member in members}
         listed = list(self._windows(common))
+        _refuse_if_many(len(listed), "windows", "List those on one parameter together, or use a table under `inputs`.")
         for param, definition in scenario.definitions.items():
             changes, shift = self._changes(param, common.get(param), listed), f"#shift {param}"
             followed = [schedules[name] for name in names(definition) if name in schedules]
@@ -84,6 +86,7 @@ class Scheduler:
 
     def _column(self, entries: Sequence[Expression]) -> Column:
         inputs = {entry: self.as_input(entry) for entry in dict.fromkeys(entries) if not isinstance(entry, Number)}
+        _refuse_if_many(len(inputs), "formulas in one table", "Give most of its values as numbers.")
         return Column.of([entry.value if isinstance(entry, Number) else inputs[entry] for entry in entries])
 
     def _windows(self, common: dict[str, str]) -> Iterator[tuple[str, Window | Windows]]:
@@ -92,7 +95,9 @@ class Scheduler:
         for given in self.scenario.interventions:
             families.setdefault(common.get(given.param, given.param), []).append(given)
         for family in families.values():
-            if not any(given.param not in common for given in family):
+            if all(given.multiplies for given in family):
+                family.sort(key=lambda given: (given.param, given.is_listed))
+            elif all(given.param in common for given in family):
                 family.sort(key=lambda given: given.param)
             for (param, is_listed), group in itertools.groupby(family, lambda given: (given.param, given.is_listed)):
                 if len(run := list(group)) > _FEW and is_listed:
@@ -163,36 +168,43 @@ class Scheduler:
         return Jump(self._trigger(event.when, negation(event.when), initially=event.initially), event.assignments)
 
     def _moves(self) -> Iterator[Jump]:
-        """Moves that differ only in their numbers and times share a table, in the place of the first of them."""
-        kinds: dict[object, list[Move]] = {}
-        for index, move in enumerate(self.scenario.moves):
-            formula = None if isinstance(move.amount, Number) else move.amount
-            kinds.setdefault((move.source, move.target, formula) if move.is_listed else index, []).append(move)
-        tabled = {id(move): alike for alike in kinds.values() if len(alike) > _FEW for move in alike}
-        for move in self.scenario.moves:
-            if (alike := tabled.get(id(move))) is None:
-                yield self._move(move)
-            elif move is alike[0]:
-                yield self._tabled_moves(sorted(alike, key=lambda each: _number(each.start)))
+        batches = _batches(self.scenario.moves)
+        count = sum(1 if len(alike) > _FEW else len(alike) for alike in batches)
+        _refuse_if_many(count, "kinds of move", "Merge some with `every`, or write a flow.")
+        for alike in batches:
+            if len(alike) > _FEW:
+                yield self._tabled_moves(sorted(alike, key=lambda move: _number(move.start)))
+            else:
+                yield from map(self._move, alike)
 
     def _move(self, move: Move) -> Jump:
-        amount, cause = self.in_loop(move.amount), None
+        amount = self.in_loop(move.amount)
         if move.when:
-            return _transfer(move, amount, self._trigger(move.when, move.until, self._period(move)))
-        if move.every:
-            cause = Repeated(*(time and self.as_input(time) for time in (move.start, move.every, move.end)))  # type: ignore[arg-type]
+            return self._transfer(move, amount, self._trigger(move.when, move.until, self._period(move)))
+        start = self.as_input(move.start)
+        if not move.every:
+            return self._transfer(move, amount, Once(start, over=True))
         if move.until:
-            amount = call(
-                "where", Name(self._trigger(move.until, None, Period(Once(self.as_input(move.start))))), _ZERO, amount
-            )
-        return _transfer(move, amount, cause or Once(self.as_input(move.start), over=True))
+            has_ended = self._trigger(move.until, None, Period(Once(self.as_input(move.start))))
+            amount = call("where", Name(has_ended), _ZERO, amount)
+        end = self.as_input(move.end) if move.end else None
+        return self._transfer(move, amount, Repeated(start, self.as_input(move.every), end))
 
     def _tabled_moves(self, alike: list[Move]) -> Jump:
         times = Listed.of(name := self._fresh("moves"), [_number(move.start) for move in alike])
         if not isinstance(alike[0].amount, Number):
-            return _transfer(alike[0], self.in_loop(alike[0].amount), times)
+            return self._transfer(alike[0], self.in_loop(alike[0].amount), times)
         self.tables.append(Table(times, ((name, Column.of([_number(move.amount) for move in alike])),)))
-        return _transfer(alike[0], Name(name), times)
+        return self._transfer(alike[0], Name(name), times)
+
+    def _transfer(self, move: Move, amount: Expression, cause: Stop | str) -> Jump:
+        """It never takes more than there are, nor fewer than none."""
+        assignments: list[tuple[str, Expression]] = []
+        for source, target, asked in move.transfers(self.scenario.model, amount):
+            moved = call("max", call("min", asked, Name(source)) if source else asked, _ZERO)
+            changes = ((source, call("neg", moved)), (target, moved))
+            assignments += [(state, call("+", Name(state), change)) for state, change in changes if state]
+        return Jump(cause, tuple(assignments), in_turn=True)
 
     def _trigger(
         self, when: Expression, until: Expression | None = None, period: Period | None = None, initially: bool = False
@@ -219,11 +231,28 @@ def _awaited(on: Name, when: Expression, until: Expression | None) -> list[Expre
     return [when, until] if until else [when]
 
 
-def _transfer(move: Move, amount: Expression, cause: Stop | str) -> Jump:
-    """It never takes more than there are, nor fewer than none."""
-    moved = call("max", call("min", amount, Name(move.source)) if move.source else amount, _ZERO)
-    changes = ((move.source, call("neg", moved)), (move.target, moved))
-    return Jump(cause, tuple((state, call("+", Name(state), change)) for state, change in changes if state), True)
+def _batches(moves: Sequence[Move]) -> list[list[Move]]:
+    """Moves that differ only in their numbers and times, together, so far as those at one time keep their order."""
+    batches: list[list[Move]] = []
+    of_kind: dict[object, int] = {}
+    at_time: dict[Expression, int] = {}
+    for move in moves:
+        kind = move.source, move.target, move.groups, None if isinstance(move.amount, Number) else move.amount
+        if not move.is_listed:
+            of_kind.clear()  # it may come at any time, so no later move may get ahead of it
+            batches.append([move])
+            continue
+        if of_kind.get(kind, -1) < at_time.get(move.start, 0):
+            of_kind[kind] = len(batches)
+            batches.append([])
+        batches[of_kind[kind]].append(move)
+        at_time[move.start] = of_kind[kind]
+    return batches
+
+
+def _refuse_if_many(count: int, what: str, remedy: str) -> None:
+    if count > MAX_OWN_CODE:
+        raise InputError(f"interventions and inputs: {count:,} {what} pass the limit of {MAX_OWN_CODE:,}. {remedy}")
 
 
 def _slope(ends: tuple[Expression, Expression], length: float) -> Expression:

@@ -35,24 +35,36 @@ class Input:
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
 
-def read_inputs(
-    content: Raw, params: Collection[str], taken: Collection[str] = (), start: datetime.date | None = None
-) -> tuple[Input, ...]:
+def read_inputs(content: Raw, params: Collection[str], taken: Collection[str] = ()) -> tuple[Input, ...]:
     """Values may use `params`, and no input may be called as one of those or of `taken`.
 
-    `start` is t = 0 for dated inputs that name none. Without it they begin at their first date, which must be the same.
+    Dated inputs that name no `start` begin at their first date, which must be the same.
     """
     given = {name: spec for name, spec in fields.mapping(content, "inputs").items() if spec is not None}
     for name in given:
         if check_name(name, "inputs") == "t" or name in params or name in taken:
             raise InputError(f"inputs.{name}: the model already has that name. Give the input another.")
     specs = {name: _as_mapping(spec, f"inputs.{name}") for name, spec in given.items()}
-    inputs = tuple(_input(name, spec, params, start) for name, spec in specs.items())
+    inputs = tuple(_input(name, spec, params) for name, spec in specs.items())
     dated = {each.name: each.start for each in inputs if each.start}
     if len(set(dated.values())) > 1 and not all("start" in specs[name] for name in dated):
         found = listed(f"{name} on {date}" for name, date in dated.items())
         raise InputError(f"inputs: they begin on different dates ({found}). Give each `start`, the date that is t = 0.")
     return inputs
+
+
+def dated_from(tables: Mapping[str, Raw], start: datetime.date | None) -> dict[str, Raw]:
+    """The same, with this `start` for each that has dates and names none."""
+    return {
+        **tables,
+        **{name: spec | {"start": str(start)} for name, spec in (lacking_start(tables) if start else {}).items()},
+    }
+
+
+def lacking_start(tables: Mapping[str, Raw]) -> dict[str, dict[str, Raw]]:
+    """Those that have dates, and do not say which is t = 0."""
+    specs = {name: _as_mapping(spec, f"inputs.{name}") for name, spec in tables.items() if spec is not None}
+    return {name: spec for name, spec in specs.items() if "start" not in spec and _rows(name, spec)[0].start}
 
 
 def _as_mapping(spec: Raw, key: str) -> dict[str, Raw]:
@@ -63,19 +75,20 @@ def _as_mapping(spec: Raw, key: str) -> dict[str, Raw]:
     return fields.mapping(pairs, key, ("times", "values", "between", "file", *_DATE_KEYS), required=["times", "values"])
 
 
-def _input(name: str, spec: Mapping[str, Raw], params: Collection[str], start: datetime.date | None) -> Input:
+def _input(name: str, spec: Mapping[str, Raw], params: Collection[str]) -> Input:
     key = f"inputs.{name}"
     is_step = fields.choice(spec.get("between", "linear"), f"{key}.between", ("linear", "step")) == "step"
-    if "file" in spec:
-        series = _from_file(spec, str(spec.get("column", name)), key)
-        values: list[Expression] = [Number(value) for value in next(iter(series.values.values())).tolist()]
-    else:
-        series, given = _in_place(spec, key)
-        values = [_value(value, f"{key}.values.{index}", params) for index, value in enumerate(given)]
-    origin = start if start and series.start and "start" not in spec else series.start
-    times = series.times + ((series.start - origin).days if origin and series.start else 0)
+    series, given = _rows(name, spec)
+    values = tuple(_value(value, f"{key}.values.{index}", params) for index, value in enumerate(given))
     warnings = (*series.warnings, *_absent_dates(series, key))
-    return Input(name, tuple(times.tolist()), tuple(values), "step" if is_step else "linear", origin, warnings)
+    return Input(name, tuple(series.times.tolist()), values, "step" if is_step else "linear", series.start, warnings)
+
+
+def _rows(name: str, spec: Mapping[str, Raw]) -> tuple[Series, list[Raw]]:
+    if "file" not in spec:
+        return _in_place(spec, f"inputs.{name}")
+    series = _from_file(spec, column := str(spec.get("column", name)), f"inputs.{name}")
+    return series, series.values[column].tolist()
 
 
 def _from_file(spec: Mapping[str, Raw], column: str, key: str) -> Series:

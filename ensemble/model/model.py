@@ -36,6 +36,7 @@ class Model:
     groups: Sequence[str] = ()
     totals: Mapping[str, Value] = field(default_factory=dict, kw_only=True)  # initial values that groups share out
     members: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)  # a parameter's names by group
+    relative: Mapping[str, float] = field(default_factory=dict, kw_only=True)  # a member over the common value
     read_only: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # parameters, and what to set instead
     inputs: Mapping[str, Raw] = field(default_factory=dict, kw_only=True)  # tables, each named among `params`
     time: Mapping[str, Raw] = field(default_factory=dict)

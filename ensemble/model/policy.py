@@ -1,7 +1,8 @@
 """The key `interventions`: changes to a parameter, and moves of people, at set times or when a condition holds."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,8 +10,11 @@ from ensemble.arrays import Raw
 from ensemble.errors import InputError
 from ensemble.files import fields
 from ensemble.model.dynamics import Arrays
+from ensemble.model.expressions.definitions import needed
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.tree import Expression, Number, call, evaluate, names, walk
+from ensemble.model.groups import people_in, with_own
+from ensemble.model.model import Model
 
 MAX_INTERVENTIONS = 20_000
 MAX_UNLISTED = 100  # of those that a table cannot hold
@@ -52,6 +56,18 @@ class Move(Timing):
     amount: Expression
     source: str | None
     target: str | None
+    groups: tuple[str, ...] = ()  # where `source` and `target` are blocks: it happens within each of these
+
+    def transfers(self, model: Model, amount: Expression) -> Iterator[tuple[str | None, str | None, Expression]]:
+        """Each source, with its target and its part of the amount."""
+        if not self.groups:
+            yield self.source, self.target, amount
+        for group in self.groups:
+            source, target = (end and f"{end}_{group}" for end in (self.source, self.target))
+            yield source, target, people_in(model, amount, group)
+
+
+_Entry = TypeVar("_Entry", bound=Timing)
 
 
 @dataclass(frozen=True)
@@ -60,7 +76,7 @@ class Scope:
 
     params: Collection[str]
     fixed: Collection[str]  # the parameters that follow no table
-    states: Collection[str]
+    model: Model
     values: Collection[str]  # `t`, and whatever has a value before the run
     moving: Callable[[], Collection[str]]  # whatever has one during it; finding the flows' names runs the model
     start: float
@@ -78,6 +94,39 @@ def read_policy(content: Raw, scope: Scope) -> list[Intervention | Move]:
             "Merge some with `every`, or give their times and sizes as numbers."
         )
     return policy
+
+
+def windows_by_group(window: Intervention, model: Model, definitions: Mapping[str, Expression]) -> list[Intervention]:
+    """A window on a common value becomes one on each group's, if their times or amounts differ."""
+    if window.param not in model.members:
+        return [window]
+    amount_differs, times_differ = _differ(model, window.amount), _differ(model, window.start, window.end, window.every)
+    if not amount_differs and not times_differ:
+        return [window]
+    # A value is scaled as the parameter is, unless it has that scale already from the parameter itself.
+    is_scaled = not window.multiplies and window.param not in needed(names(window.amount), definitions)
+    windows = [] if window.multiplies or times_differ else [window]
+    for group, member in zip(model.groups, model.members[window.param], strict=True):
+        factor = Number(model.relative.get(member, 1.0) if is_scaled else 1.0)
+        amount = _folded(call("*", factor, with_own(window.amount, model.members, group)))
+        windows.append(replace(_timed_by(window, model, group), param=member, amount=amount))
+    return windows
+
+
+def moves_by_group(move: Move, model: Model) -> list[Move]:
+    """A move between blocks becomes one for each group, if their times differ."""
+    if not move.groups or not _differ(model, move.start, move.end, move.every):
+        return [move]
+    return [replace(_timed_by(move, model, group), groups=(group,)) for group in move.groups]
+
+
+def _differ(model: Model, *trees: Expression | None) -> bool:
+    return any(name in model.members for tree in trees if tree for name in names(tree))
+
+
+def _timed_by(entry: _Entry, model: Model, group: str) -> _Entry:
+    end, every = (time and with_own(time, model.members, group) for time in (entry.end, entry.every))
+    return replace(entry, start=with_own(entry.start, model.members, group), end=end, every=every)
 
 
 def check_times(policy: Sequence[Timing], nominal: Arrays) -> None:
@@ -104,7 +153,8 @@ def _entry(content: Raw, key: str, scope: Scope) -> Intervention | Move:
         for name, value in spec.items()
         if name not in ("param", "from", "to") and value is not None
     }
-    timing = {"start": Number(scope.start)} | {name: given[name] for name in (*_TIMES, *_CONDITIONS) if name in given}
+    start = scope.start if is_move else 0.0 if "every" in given else min(scope.start, 0.0)
+    timing = {"start": Number(start)} | {name: given[name] for name in (*_TIMES, *_CONDITIONS) if name in given}
     if is_move:
         return _move(spec, key, scope, given, timing)
     if ("factor" in given) == ("value" in given):
@@ -120,8 +170,11 @@ def _entry(content: Raw, key: str, scope: Scope) -> Intervention | Move:
 def _move(
     spec: dict[str, Raw], key: str, scope: Scope, given: dict[str, Expression], timing: dict[str, Expression]
 ) -> Move:
+    model = scope.model
     source, target = (
-        None if spec.get(end) is None else fields.choice(spec[end], f"{key}.{end}", scope.states, "state")
+        None
+        if spec.get(end) is None
+        else fields.choice(spec[end], f"{key}.{end}", [*model.totals, *model.states], "state")
         for end in ("from", "to")
     )
     if source == target:
@@ -134,7 +187,21 @@ def _move(
         raise InputError(f"{key}.until: a single move has nothing to end. Add `every` or `when`, or leave it out.")
     if "end" in given and not given.keys() & {"when", "every"}:
         raise InputError(f"{key}.end: a move takes no time. Add `every` to repeat it until then, or write a flow.")
-    return Move(amount=amount, source=source, target=target, **timing)
+    return Move(
+        amount=amount, source=source, target=target, groups=_groups(model, source, target, amount, key), **timing
+    )
+
+
+def _groups(model: Model, source: str | None, target: str | None, amount: Expression, key: str) -> tuple[str, ...]:
+    """Those within which a move happens, if it names blocks."""
+    if len(are_blocks := {end in model.totals for end in (source, target) if end}) > 1:
+        raise InputError(
+            f"{key}: one of `from` and `to` names a group, and one does not. Name one in both, or in neither."
+        )
+    for block, states in model.dynamics.blocks.items() if model.groups else ():
+        if source in states and block in names(amount) and source not in names(amount):
+            raise InputError(f"{key}.move: `{block}` is the sum over all groups. For this group's, write {source}.")
+    return tuple(model.groups) if True in are_blocks else ()
 
 
 def _fixed(value: Raw, key: str, scope: Scope) -> Expression:

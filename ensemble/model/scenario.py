@@ -2,10 +2,10 @@
 
 import bisect
 import dataclasses
+import datetime
 import functools
-import itertools
 from collections import ChainMap
-from collections.abc import Collection, Mapping, MutableMapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +13,14 @@ import numpy as np
 from ensemble.arrays import Namespace, Raw
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
-from ensemble.model.dynamics import NEVER, Arrays, Dynamics
+from ensemble.model.dynamics import NEVER, Arrays, Dynamics, Event
 from ensemble.model.expressions.definitions import in_order, needed
 from ensemble.model.expressions.parser import check_name, constant, parse
-from ensemble.model.expressions.tree import Expression, Number, call, evaluate, names
+from ensemble.model.expressions.tree import Expression, Number, call, evaluate, names, show
+from ensemble.model.groups import with_own
 from ensemble.model.inputs import Input, read_inputs
 from ensemble.model.model import Model
-from ensemble.model.policy import Intervention, Move, Scope, check_times, read_policy
+from ensemble.model.policy import Intervention, Move, Scope, check_times, moves_by_group, read_policy, windows_by_group
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,8 @@ class Scenario:
             texts[name] = "define", value
         tables = _tables(model, fields.mapping(inputs, "inputs"), fields.mapping(params, "params"))
         followed = read_inputs(tables, texts.keys() - tables.keys(), [*model.totals, *model.states, *model.let])
+        given = {*tables, *(name for name, value in fields.mapping(params, "params").items() if value is not None)}
+        followed += tuple(each for each in _inputs_by_group(followed, model) if each.name not in given)
         texts |= {each.name: ("inputs", _value_at(each, start)) for each in followed}
         parameters = tuple(texts)
         states = {**model.totals, **model.states}
@@ -69,19 +72,24 @@ class Scenario:
                     texts[name] = key, value
         definitions = {name: _definition(value, f"{key}.{name}", texts) for name, (key, value) in texts.items()}
         definitions = in_order(definitions, "params")
-        fixed = set(parameters) - _following(definitions, tables)
-        scope = Scope(parameters, fixed, model.states, {"t", *texts}, functools.partial(_moving_names, model), start)
+        fixed = set(parameters) - _following(definitions, [each.name for each in followed])
+        scope = Scope(parameters, fixed, model, {"t", *texts}, functools.partial(_moving_names, model), start)
         policy = read_policy(interventions, scope)
         chosen = fields.mapping(disease_free, "disease_free", model.states)
         rest = {state: _definition(value, f"disease_free.{state}", texts) for state, value in chosen.items()}
         if sick := [state for state in model.infected if rest.get(state, Number(0)) != Number(0)]:
             raise InputError(f"disease_free.{sick[0]}: an infected state is 0 where there is no disease. Leave it out.")
-        windows = tuple(entry for entry in policy if isinstance(entry, Intervention))
-        moves = tuple(entry for entry in policy if isinstance(entry, Move))
+        windows = tuple(
+            own
+            for entry in policy
+            if isinstance(entry, Intervention)
+            for own in windows_by_group(entry, model, definitions)
+        )
+        moves = tuple(own for entry in policy if isinstance(entry, Move) for own in moves_by_group(entry, model))
         scenario = cls(model, definitions, parameters, windows, rest, period, start, moves, followed)
         scenario._check_nominal({name: key for name, (key, _) in texts.items()})
         check_times(policy, scenario.nominal)
-        scenario._refuse_races()
+        scenario._check_events()
         return scenario
 
     @property
@@ -91,6 +99,12 @@ class Scenario:
     @property
     def warnings(self) -> list[str]:
         return [sentence for each in self.inputs for sentence in each.warnings]
+
+    @property
+    def origin(self) -> datetime.date | None:
+        """The date that is t = 0, if its inputs have dates and agree on it."""
+        dates = {each.start for each in self.inputs if each.start}
+        return dates.pop() if len(dates) == 1 else None
 
     @property
     def following(self) -> set[str]:
@@ -128,23 +142,49 @@ class Scenario:
             if not np.isfinite(value):
                 raise InputError(f"{keys[name]}.{name}: evaluates to {value}. Check for a division by zero.")
 
-    def _refuse_races(self) -> None:
+    def _check_events(self) -> None:
+        together: dict[float | Expression, list[Event]] = {}
+        for event in self.model.events:
+            time = float(evaluate(event.time, self.nominal))
+            if time < self.start or (self.start < 0 and time <= 0):
+                raise InputError(
+                    f"time.start: the run would not take up the {event.place}, which fires at time {time:g}. "
+                    "Start at 0, or remove the event."
+                )
+            if event.when or time < NEVER:
+                together.setdefault(event.when or time, []).append(event)
+        for cause, events in together.items():
+            self._refuse_races(events, f"at time {cause:g}" if isinstance(cause, float) else f"when {show(cause)}")
+
+    def _refuse_races(self, events: Sequence[Event], moment: str) -> None:
         """The order of simultaneous events is open, so neither may set what the other uses."""
-        times = {event: float(evaluate(event.time, self.nominal)) for event in self.model.events if event.when is None}
-        for time, together in itertools.groupby(sorted(times, key=times.__getitem__), times.__getitem__):
-            written: set[str] = set()
-            used: set[str] = set()
-            for event in together if time < NEVER else ():
-                sets = {name for name, _ in event.assignments}
-                read = (name for _, tree in event.assignments for name in names(tree))
-                uses = sets | needed(read, dict(self.dynamics.let))
-                if shared := sorted(sets & used | uses & written):
-                    raise InputError(
-                        f"{event.place}: another event also fires at time {time:g}, and their order would matter to "
-                        f"{listed(shared)}. Merge the two, or move one."
-                    )
-                written |= sets
-                used |= uses
+        written: set[str] = set()
+        used: set[str] = set()
+        for event in events:
+            sets = {name for name, _ in event.assignments}
+            read = (name for _, tree in event.assignments for name in names(tree))
+            uses = sets | needed(read, dict(self.dynamics.let))
+            if shared := sorted(sets & used | uses & written):
+                raise InputError(
+                    f"{event.place}: another event also fires {moment}, and their order would matter to "
+                    f"{listed(shared)}. Merge the two, or move one."
+                )
+            written |= sets
+            used |= uses
+
+
+def _inputs_by_group(inputs: Sequence[Input], model: Model) -> Iterator[Input]:
+    """A table whose values differ by group gives each group one of its own."""
+    for each in inputs:
+        if each.name in model.members and any(name in model.members for tree in each.values for name in names(tree)):
+            for group, member in zip(model.groups, model.members[each.name], strict=True):
+                factor = Number(model.relative.get(member, 1.0))
+                values = tuple(_scaled(factor, with_own(value, model.members, group)) for value in each.values)
+                yield dataclasses.replace(each, name=member, values=values, warnings=())
+
+
+def _scaled(factor: Number, value: Expression) -> Expression:
+    return Number(factor.value * value.value) if isinstance(value, Number) else call("*", factor, value)
 
 
 def _tables(model: Model, own: Mapping[str, Raw], params: Mapping[str, Raw]) -> dict[str, Raw]:

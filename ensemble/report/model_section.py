@@ -1,12 +1,15 @@
 """The part of the page that says what the model is."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
 
 from ensemble.errors import listed
-from ensemble.model.dynamics import NEVER, Dynamics
+from ensemble.model.dynamics import NEVER, Dynamics, Event
 from ensemble.model.expressions.tree import Expression, Name, Number, evaluate, names, walk
 from ensemble.model.graph.tracing import UnsupportedError
+from ensemble.model.inputs import Input
+from ensemble.model.policy import Intervention, Move, Timing
 from ensemble.model.scenario import Scenario
 from ensemble.model.strata.flows import GroupFlows
 from ensemble.model.structure import structure
@@ -15,8 +18,10 @@ from ensemble.report.equations import Equations, equations_of, matched_flows
 from ensemble.report.markup import Markup, grid, joined, note, prose, scrolling, tag
 from ensemble.report.typeset import Typesetter
 
-MOST_ROWS = 120
+MOST_ROWS, _MOST_CHANGES = 120, 20
 _LONGEST_FORMULA = 40  # beside a value, in operations and operands
+
+_Entry = TypeVar("_Entry")
 
 
 def describe(scenario: Scenario) -> Iterator[Markup]:
@@ -37,7 +42,7 @@ def describe(scenario: Scenario) -> Iterator[Markup]:
     yield from _equations(plain, equations, typeset) if equations else [note(excuse)]
     yield from _values("Parameters", scenario.params, scenario, typeset)
     yield from _values("Initial values", list(model.states), scenario, typeset)
-    yield from _changes(scenario, typeset)
+    yield from _Policy(scenario, typeset).tables()
 
 
 def _on_groups(function: GroupFlows) -> str:
@@ -102,40 +107,67 @@ def _values(title: str, shown: Sequence[str], scenario: Scenario, typeset: Types
         yield from _limited(["name", "symbol", "nominal value", "formula", "meaning"], map(row, shown), len(shown), 2)
 
 
-def _changes(scenario: Scenario, typeset: Typesetter) -> Iterator[Markup]:
-    def amount(tree: Expression) -> Markup:
-        value = _number(float(evaluate(tree, scenario.nominal)))
-        return joined([typeset(tree), f" = {value}"] if names(tree) else [value])
+class _Policy:
+    """What changes during the run. A table leaves out the columns that none of its rows uses."""
 
-    if scenario.interventions:
-        yield tag("h3", "Interventions")
-        rows = (
-            (
-                typeset(Name(window.param)),
-                joined(["multiplied by " if window.multiplies else "set to ", amount(window.amount)]),
-                amount(window.start),
-                amount(window.end) if window.end else "the end",
-            )
-            for window in scenario.interventions
+    def __init__(self, scenario: Scenario, typeset: Typesetter) -> None:
+        self.scenario, self.typeset = scenario, typeset
+
+    def tables(self) -> Iterator[Markup]:
+        scenario, timing = self.scenario, ["start", "end", "every", "when", "until"]
+        yield from self._table("Interventions", ["parameter", "is", *timing], self._window, scenario.interventions)
+        yield from self._table("Moves", ["people", "from", "to", "within", *timing], self._move, scenario.moves)
+        yield from self._table("Inputs", ["name", "rows", "times", "values", "between"], self._input, scenario.inputs)
+        yield from self._table("Events", ["time", "when", "sets"], self._event, scenario.dynamics.events)
+
+    def _table(
+        self, title: str, columns: list[str], row: Callable[[_Entry], Sequence[object]], entries: Sequence[_Entry]
+    ) -> Iterator[Markup]:
+        if entries:
+            yield tag("h3", title)
+            yield from _limited(columns, map(row, entries), len(entries), most=_MOST_CHANGES)
+
+    def _window(self, window: Intervention) -> Sequence[object]:
+        effect = joined(["multiplied by " if window.multiplies else "set to ", self._value(window.amount)])
+        return self.typeset(Name(window.param)), effect, *self._timing(window)
+
+    def _move(self, move: Move) -> Sequence[object]:
+        ends = (self.typeset(Name(end)) if end else "–" for end in (move.source, move.target))
+        return self.typeset(move.amount), *ends, listed(move.groups, 4), *self._timing(move)
+
+    def _timing(self, entry: Timing) -> Sequence[object]:
+        times = [self._value(time) if time else "" for time in (entry.start, entry.end, entry.every)]
+        return [*times, *(self.typeset(test) if test else "" for test in (entry.when, entry.until))]
+
+    def _input(self, given: Input) -> Sequence[object]:
+        values = [float(evaluate(tree, self.scenario.nominal)) for tree in set(given.values)]
+        times = _span(given.times) + (f" days since {given.start}" if given.start else "")
+        return self.typeset(Name(given.name)), f"{len(given.times):,}", times, _span(values), given.between
+
+    def _event(self, event: Event) -> Sequence[object]:
+        sets = (
+            joined([self.typeset(Name(name)), self.typeset(tree)], "\u00a0←\u00a0") for name, tree in event.assignments
         )
-        yield from _limited(["parameter", "is", "from", "until"], rows, len(scenario.interventions))
-    if events := scenario.dynamics.events:
-        yield tag("h3", "Events")
-        times = (float(evaluate(event.time, scenario.nominal)) for event in events)
-        jumps = (
-            joined(
-                (joined([typeset(Name(name)), typeset(tree)], "\u00a0←\u00a0") for name, tree in e.assignments), ", "
-            )
-            for e in events
-        )
-        whens = (_number(time) if time < NEVER else "never" for time in times)
-        yield from _limited(["time", "sets"], zip(whens, jumps, strict=True), len(events), 0)
+        if event.when:
+            return "", self.typeset(event.when), joined(sets, ", ")
+        time = float(evaluate(event.time, self.scenario.nominal))
+        return _number(time) if time < NEVER else "never", "", joined(sets, ", ")
+
+    def _value(self, tree: Expression) -> Markup:
+        value = _number(float(evaluate(tree, self.scenario.nominal)))
+        return joined([self.typeset(tree), f" = {value}"] if names(tree) else [value])
 
 
-def _limited(columns: list[str], rows: Iterable[Sequence[object]], count: int, *numeric: int) -> Iterator[Markup]:
-    yield grid(columns, itertools.islice(rows, MOST_ROWS), numeric)
-    if count > MOST_ROWS:
-        yield note(f"The first {MOST_ROWS} of {count:,}.")
+def _span(values: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(map(_number, (min(values), max(values)))))
+
+
+def _limited(
+    columns: list[str], rows: Iterable[Sequence[object]], count: int, *numeric: int, most: int = MOST_ROWS
+) -> Iterator[Markup]:
+    yield grid(columns, itertools.islice(rows, most), numeric)
+    if count > most:
+        yield note(f"The first {most} of {count:,}.")
 
 
 def _number(value: float) -> str:

@@ -12,6 +12,7 @@ from ensemble.files import fields
 from ensemble.study.api import read_keys
 from ensemble.study.models import ModelSpec
 from ensemble.study.study import Study
+from ensemble.study.undefined import never_held
 
 if TYPE_CHECKING:
     import xarray
@@ -31,7 +32,8 @@ def evaluate(
 
     `draws` has arrays of one length, or single numbers, for parameters and initial values. `over_time` names states,
     flows or expressions to keep at the save times too. `keys` are a study's, such as `backend` or `interventions`.
-    A failed draw raises `RunError`; with `on_failure="drop"` its outputs are NaN. Doubts are Python warnings.
+    A failed draw raises `RunError`; with `on_failure="drop"` its outputs are NaN. So is a `first` whose
+    condition never holds. Doubts are Python warnings.
     """
     import xarray
 
@@ -59,6 +61,9 @@ def evaluate(
     if runs.status.any():
         job.count_runs(evaluator, source.names, count_failures(columns, runs.status))
         runs.outputs[:, runs.status != 0] = runs.series[..., runs.status != 0] = np.nan
+    job.result.warn(
+        *never_held(dict(zip(study.outputs, runs.outputs[:, runs.status == 0], strict=True)), "It is NaN there.")
+    )
     for sentence in (*study.warnings, *job.result.warnings):
         warnings.warn(sentence, stacklevel=2)
     arrays: dict[str, tuple[object, np.ndarray]] = {

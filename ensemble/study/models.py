@@ -18,10 +18,12 @@ from ensemble.model.from_python import model_from_python
 from ensemble.model.from_yaml import Formulas, model_from_mapping, with_new_infections
 from ensemble.model.sbml.reactions import with_infections_marked
 from ensemble.model.strata.study import Usage
+from ensemble.study import schema
 
 ModelSpec = Model | str | os.PathLike[str] | Mapping[str, Raw]
 
 _WORDS = (r"\w+", r"[^\W\d]\w*", r"[^\W\d⁰¹²³⁴-⁹][^\W⁰¹²³⁴-⁹]*")  # `2N²` may hold `N²` or `N`
+_OF_A_WINDOW = ("factor", "value", "start", "end", "every")
 _EXPRESSIONS = ("params", "initial", "define", "new_infections", "interventions", "outputs")
 
 
@@ -43,12 +45,12 @@ def load_model(model: ModelSpec) -> Model:
         from ensemble.solve.backends.devices import on_cpu
 
         with on_cpu():  # the file's own jnp constants start JAX, perhaps on a GPU that will not work
-            return model_from_python(Path(python[1]), python[2] or "")
+            return _with_files_beside(model_from_python(Path(python[1]), python[2] or ""), Path(python[1]))
     path = Path(text)
     if path.suffix.lower() in (".yaml", ".yml"):
         content = read_yaml(path)
         try:
-            return model_from_mapping(content, path.stem)
+            return _with_files_beside(model_from_mapping(content, path.stem), path)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     if path.suffix.lower() in (".xml", ".sbml"):
@@ -56,6 +58,13 @@ def load_model(model: ModelSpec) -> Model:
 
         return model_from_sbml(path)
     raise InputError(f"{unknown('model', 'model', text, catalog.NAMES)} A file must end in .yaml, .xml or .py.")
+
+
+def _with_files_beside(model: Model, path: Path) -> Model:
+    """The files of its `inputs` are named from the model's own folder."""
+    if not model.inputs:
+        return model
+    return dataclasses.replace(model, **schema.with_absolute_paths({"inputs": model.inputs}, path.parent))
 
 
 def study_model(settings: Mapping[str, Raw]) -> Model:
@@ -76,11 +85,15 @@ def study_model(settings: Mapping[str, Raw]) -> Model:
     return model
 
 
+def regrouped(model: Model, settings: Mapping[str, Raw]) -> Model:
+    """The model with strata again, for a scenario's `settings`. What differed by group still does."""
+    unamended = {"amend": {"uncertain": {}}, "members": [*model.members.values()]}
+    return study_model({**settings, **unamended})
+
+
 def _doubts_of_names(settings: Mapping[str, Raw], model: Model) -> Iterator[str]:
     """What is doubtful in the study's own expressions, and parameters that only a second spelling leaves unused."""
-    known = dict.fromkeys(
-        ["t", *model.params, *model.states, *model.let, *fields.mapping(settings["define"], "define")]
-    )
+    known = dict.fromkeys(["t", *model.params, *model.states, *model.let, *_new_names(settings, model)])
     if isinstance(function := model.function, Formulas):
         known |= dict.fromkeys(name for name, _ in function.terms)
     sections = {key: settings.get(key) for key in _EXPRESSIONS}
@@ -96,21 +109,36 @@ def _doubts_of_names(settings: Mapping[str, Raw], model: Model) -> Iterator[str]
     )
 
 
+def _new_names(settings: Mapping[str, Raw], model: Model) -> dict[str, Raw]:
+    """The parameters that the study adds, with their formulas. One that follows a table has none."""
+    tables = fields.mapping(settings.get("inputs"), "inputs").keys() - {*model.params, "contacts", "travel"}
+    strata = settings["strata"] if isinstance(settings["strata"], Mapping) else {}
+    added = sorted(tables - fields.mapping(strata.get("blocks"), "strata.blocks").keys())
+    return dict.fromkeys(added, 1.0) | fields.mapping(settings["define"], "define")
+
+
 def _usage(settings: Mapping[str, Raw], model: Model) -> Usage:
     def values(keys: Mapping[str, Raw], place: str = "") -> dict[str, Raw]:
         pairs = (pair for key in ("params", "initial") for pair in fields.mapping(keys.get(key), place + key).items())
         return {name: value for name, value in pairs if value is not None}
 
     scenarios = {
-        name: values(fields.mapping(changes, f"scenarios.{name}"), f"scenarios.{name}.")
+        f"scenarios.{name}.": fields.mapping(changes, f"scenarios.{name}")
         for name, changes in fields.mapping(settings.get("scenarios"), "scenarios").items()
     }
     uncertain = fields.mapping(model.uncertain if settings["uncertain"] is None else settings["uncertain"], "uncertain")
     uncertain = uncertain | fields.mapping(settings["amend"]["uncertain"], "uncertain")
     own = values(settings)
-    assigning = (own, uncertain, fields.mapping(settings.get("sweep"), "sweep"), *scenarios.values())
+    assigning = [own, uncertain, fields.mapping(settings.get("sweep"), "sweep")]
+    assigning += [values(changes, place) for place, changes in scenarios.items()]
     assigned = [name for entries in assigning for name, entry in entries.items() if entry is not None]
-    return Usage(mentioned(settings, "strata"), assigned, fields.mapping(settings["define"], "define"), own, scenarios)
+    entries = [e for e in fields.sequence(settings["interventions"], "interventions") if isinstance(e, Mapping)]
+    changes = [(str(e["param"]), e.get(key)) for e in entries if "param" in e for key in _OF_A_WINDOW]
+    for name, table in {**model.inputs, **fields.mapping(settings.get("inputs"), "inputs")}.items():
+        column = table.get("values") if isinstance(table, Mapping) else None
+        changes += [(name, value) for value in (column if isinstance(column, list | tuple) else [None])]
+    moved = _words([entry for entry in entries if "move" in entry])
+    return Usage(mentioned(settings, "strata"), assigned, _new_names(settings, model), own, changes, moved)
 
 
 def mentioned(settings: Mapping[str, Raw], *but: str) -> set[str]:

@@ -1,11 +1,13 @@
 """The runs that a study's `scenarios` and `starts` ask for. Nothing here imports JAX."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed
 from ensemble.files import fields
+from ensemble.model.inputs import dated_from
+from ensemble.study.models import regrouped
 from ensemble.study.study import Study
 
 MAX_RUNS = 200
@@ -27,7 +29,7 @@ class Variant:
 def read_variants(study: Study) -> list[Variant]:
     """Each scenario from each start, scenario by scenario."""
     scenarios = {
-        str(name): fields.mapping(changes, f"scenarios.{name}", (*_MERGED, "interventions"))
+        str(name): fields.mapping(changes, f"scenarios.{name}", (*_MERGED, "inputs", "interventions"))
         for name, changes in fields.mapping(study.settings["scenarios"], "scenarios").items()
     }
     given = fields.sequence(study.settings["starts"], "starts")
@@ -78,7 +80,28 @@ def _start(start: Raw, number: int, study: Study) -> Mapping[str, Raw]:
 def _changed(study: Study, changes: Mapping[str, Raw], key: str) -> Study:
     """The study with `changes`, checked as its own keys are. Values are merged; a list of interventions replaces."""
     try:
-        merged = {name: {**study.settings[name], **fields.mapping(changes.get(name), name)} for name in _MERGED}
-        return study.with_scenario(**{**changes, **merged})
+        keys = {**changes, **_merged(study, changes)}
+        if study.model.groups and _bears_on_groups(study, changes):
+            model = regrouped(study.model, {**study.settings, **keys})
+            study = replace(study, scenario=replace(study.scenario, model=model))
+        return study.with_scenario(**keys)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
+
+
+def _merged(study: Study, changes: Mapping[str, Raw]) -> dict[str, dict[str, Raw]]:
+    """A value replaces the study's table of that name, and a table its value."""
+    own = {name: fields.mapping(changes.get(name), name) for name in (*_MERGED, "inputs")}
+    own["inputs"] = dated_from(own["inputs"], study.scenario.origin)
+    merged = {name: {**study.settings[name], **values} for name, values in own.items()}
+    for name, rival in (("params", "inputs"), ("inputs", "params")):
+        merged[name] |= {key: None for key in study.settings[name] if key in own[rival] and key not in own[name]}
+    return merged
+
+
+def _bears_on_groups(study: Study, changes: Mapping[str, Raw]) -> bool:
+    """Whether it brings a formula or replaces one. Each is written again for every group."""
+    pairs = [
+        (value, study.settings[key].get(name)) for key in _MERGED for name, value in (changes.get(key) or {}).items()
+    ]
+    return bool(changes.keys() - _MERGED) or any(isinstance(value, str) for pair in pairs for value in pair)

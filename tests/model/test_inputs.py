@@ -5,13 +5,13 @@ import pytest
 from ensemble import InputError
 from ensemble.model import inputs
 from ensemble.model.expressions.tree import Name, Number, evaluate
-from ensemble.model.inputs import Input, read_inputs
+from ensemble.model.inputs import Input, dated_from, read_inputs
 
 DOSES = "date;first;second\n30.12.2020;1,5;\n31.12.2020;2;\n01.01.2021;4;1\n"
 
 
-def read(spec, **keys):
-    (found,) = read_inputs({"x": spec}, ["low"], ["S"], **keys)
+def read(spec, start=None):
+    (found,) = read_inputs(dated_from({"x": spec}, start), ["low"], ["S"])
     return found
 
 

@@ -4,23 +4,26 @@ A group with the share w of the population has w times the flows of a whole popu
 no knowledge of which parameters are head counts, and makes identical groups add up to the plain model.
 """
 
-from collections.abc import Collection, Iterator
+import functools
+import operator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.arrays import Numeric
+from ensemble.arrays import Array, Numeric
 from ensemble.errors import InputError, listed
 from ensemble.model.dynamics import Arrays, Dynamics, Flow, Values, stack
 from ensemble.model.expressions.products import Roles
 from ensemble.model.expressions.tree import Expression, Name, evaluate, names, walk
 from ensemble.model.graph.tracing import UnsupportedError
+from ensemble.model.groups import SIZE, TOTAL_SIZE
 from ensemble.model.strata.mixing import Term, contact_terms, is_linear
 from ensemble.model.structure import formulas, scalar_graph, structure
 
-SIZE, TOTAL_SIZE, TRAVEL = "size", "size_total", "travel"  # the parameters that strata add
+CONTACTS, TRAVEL = "contacts", "travel"  # parameters that multiply the matrices
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class GroupFlows:
     contacts: bytes
     travel: bytes
     travellers: tuple[str, ...]
+    blocks: tuple[tuple[str, bytes], ...]  # a parameter, and a matrix that is 1 for the contacts that it multiplies
 
     def __call__(self, t: Numeric, y: Values, p: Values) -> dict[str, Flow]:
         share = self._by_group(p, SIZE) / p[TOTAL_SIZE]
@@ -46,10 +50,11 @@ class GroupFlows:
         params = {name: self._by_group(p, name) if name in self.varying else p[name] for name in self.plain.params}
         direct, scaled = (self._rates(t, states, params) for states in (people, whole))
         flows, mixed = {}, dict(self.mixed)
+        meet = functools.partial(self._meet, p)
         for name, flow in structure(self.plain).flows.items():
             if name in mixed and flow.source:
                 scope, at_risk = {"t": t} | params | whole, (1.0 - empty) * people[flow.source]
-                rate = sum(self._term(term, flow.source, at_risk, scope, share) for term in mixed[name])
+                rate = sum(self._term(term, flow.source, at_risk, scope, share, meet) for term in mixed[name])
             elif name in self.linear:
                 rate = direct[name]
             elif flow.source is None or flow.new_infection:
@@ -69,7 +74,26 @@ class GroupFlows:
         axes = {name: 0 if name in self.varying else None for name in p}
         return jax.vmap(lambda y, p: _rates(self.plain, t, y, p), (0, axes))(y, p)
 
-    def _term(self, term: Term, source: str, at_risk: jax.Array, scope: Arrays, share: jax.Array) -> Numeric:
+    def _meet(self, p: Values, met: Numeric) -> jax.Array:
+        """For each group, the sum over its contacts. A factor of them all stays out of the constant matrix."""
+        contacts: Array = self._matrix(self.contacts)
+        factors = []
+        for name, entries in self.blocks:
+            if (inside := self._matrix(entries) != 0).all():
+                factors.append(p[name])
+            else:
+                contacts = contacts * jnp.where(inside, p[name], 1.0)
+        return functools.reduce(operator.mul, factors, _times(contacts, met))
+
+    def _term(
+        self,
+        term: Term,
+        source: str,
+        at_risk: jax.Array,
+        scope: Arrays,
+        share: jax.Array,
+        meet: Callable[[Numeric], jax.Array],
+    ) -> Numeric:
         if term.met is None:
             return share * evaluate(term.own, scope, jnp)
         met = (share != 0) * evaluate(term.met, scope, jnp)
@@ -77,7 +101,7 @@ class GroupFlows:
             own = evaluate(term.own, scope | {source: at_risk}, jnp)
         else:
             own = share * evaluate(term.own, scope, jnp)
-        return own * _times(self._matrix(self.contacts), met)
+        return own * meet(met)
 
     def _journeys(self, people: Arrays, p: Values) -> Iterator[tuple[str, Flow]]:
         for state in self.travellers:
@@ -86,7 +110,7 @@ class GroupFlows:
             yield f"arrivals_{state}", Flow(None, state, _times(travel.T, moving), False)
 
 
-def _times(matrix: np.ndarray, vector: Numeric) -> jax.Array:
+def _times(matrix: Array, vector: Numeric) -> jax.Array:
     return jnp.matmul(matrix, vector, precision="highest")  # a GPU would otherwise round float32 to 3 digits
 
 

@@ -13,11 +13,11 @@ from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, shortened
 from ensemble.files import fields
 from ensemble.files.tables.matrix import Matrix, read_matrix
-from ensemble.model.expressions.parser import constant
+from ensemble.model.expressions.parser import check_name, constant
 from ensemble.model.model import Model
 
-KEYS = ("groups", "contacts", "normalise", "infectiousness", "travel", "travellers", "relative")
-MAX_GROUPS = 500
+KEYS = ("groups", "contacts", "normalise", "infectiousness", "blocks", "travel", "travellers", "relative")
+MAX_GROUPS, MAX_BLOCKS = 500, 50
 _BOUNDS = {"<": "under{}", "<=": "upto{}", "≤": "upto{}", ">": "over{}", ">=": "{}plus", "≥": "{}plus"}
 _IMBALANCE = 0.1  # two totals that should be equal may differ by this share, as those of a survey do
 
@@ -27,6 +27,7 @@ class Strata:
     sizes: dict[str, float]
     contacts: np.ndarray | None  # [i, j]: the contacts that one member of i has with members of j
     infectiousness: tuple[str, ...]  # the parameters that a contact takes from the infected person's group
+    blocks: dict[str, np.ndarray]  # by parameter: 1 for the contacts that it multiplies, and 0 for the rest
     travel: np.ndarray | None  # [i, j]: the rate at which one member of i moves to j
     travellers: tuple[str, ...]
     relative: dict[str, dict[str, float]]  # by parameter and group
@@ -35,7 +36,8 @@ class Strata:
     @classmethod
     def read(cls, content: Raw, model: Model, defined: Collection[str] = ()) -> "Strata":
         spec = fields.mapping(content, "strata", KEYS, required=["groups"])
-        for option, matrix in (("normalise", "contacts"), ("infectiousness", "contacts"), ("travellers", "travel")):
+        for option in ("normalise", "infectiousness", "blocks", "travellers"):
+            matrix = "travel" if option == "travellers" else "contacts"
             if spec.get(option) is not None and spec.get(matrix) is None:
                 raise InputError(f"strata.{option}: has no meaning without strata.{matrix}. Give that too.")
         sizes = _sizes(spec["groups"])
@@ -63,7 +65,13 @@ class Strata:
             fields.choice(name, key, model.params, "parameter")
             for name in fields.sequence(spec.get("infectiousness"), key)
         )
-        return cls(sizes, contacts, infectiousness, travel, tuple(travellers), relative, tuple(notes))
+        if len(given := fields.mapping(spec.get("blocks"), "strata.blocks")) > MAX_BLOCKS:
+            raise InputError(f"strata.blocks: more than the limit of {MAX_BLOCKS}. Merge some.")
+        blocks = {
+            check_name(name, "strata.blocks"): _block(sides, f"strata.blocks.{name}", groups)
+            for name, sides in given.items()
+        }
+        return cls(sizes, contacts, infectiousness, blocks, travel, tuple(travellers), relative, tuple(notes))
 
 
 def _suffix(label: object) -> str:
@@ -115,6 +123,20 @@ def _by_group(content: Raw, key: str, groups: list[str]) -> dict[str, float]:
     else:
         raise InputError(f"{key}: give `group: factor` pairs, or a factor for each of {listed(groups)}.")
     return {group: _amount(given.get(group, 1), f"{key}.{group}") for group in groups}
+
+
+def _block(content: Raw, key: str, groups: list[str]) -> np.ndarray:
+    """The contacts among a list of groups, or between two lists. They are mutual, so both directions count."""
+    sides = fields.sequence(content, key)
+    if not any(isinstance(side, list | tuple) for side in sides):
+        sides = [sides, sides]
+    if len(sides) != 2 or not all(isinstance(side, list | tuple) and side for side in sides):
+        raise InputError(f"{key}: list the groups that meet, as [{groups[0]}], or two lists for contacts between them.")
+    one, other = (
+        np.isin(groups, [fields.choice(_group(label, groups), key, groups, "group") for label in side])
+        for side in sides
+    )
+    return (np.outer(one, other) | np.outer(other, one)).astype(float)
 
 
 def _matrix(content: Raw, key: str, groups: list[str], notes: list[str]) -> np.ndarray:

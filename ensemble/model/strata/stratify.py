@@ -10,16 +10,17 @@ import numpy as np
 
 from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed
+from ensemble.model.dynamics import Flow
 from ensemble.model.expressions.definitions import needed
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.products import Roles, uses
-from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, evaluate, names, rewrite, show
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, evaluate, names, show
 from ensemble.model.from_yaml import Formulas
+from ensemble.model.groups import SIZE, TOTAL_SIZE, as_whole, replaced, share, with_own
 from ensemble.model.model import MAX_STATES, Model
 from ensemble.model.scenario import Scenario
 from ensemble.model.strata.flows import (
-    SIZE,
-    TOTAL_SIZE,
+    CONTACTS,
     TRAVEL,
     GroupFlows,
     read_in_group_met,
@@ -49,16 +50,18 @@ def stratify(model: Model, spec: Raw, usage: Usage | None = None) -> Model:
     grouping.check_names(flows)
     contacts, travel = (b"" if matrix is None else matrix.tobytes() for matrix in (strata.contacts, strata.travel))
     travellers = strata.travellers if travel else ()
+    blocks = tuple((name, inside.tobytes()) for name, inside in grouping.blocks.items())
     grouped = dataclasses.replace(
         model,
         function=GroupFlows(
-            model.dynamics, groups, grouping.varying, linear, tuple(mixed.items()), contacts, travel, travellers
+            model.dynamics, groups, grouping.varying, linear, tuple(mixed.items()), contacts, travel, travellers, blocks
         ),
         groups=groups,
         params={**model.params, **dict(grouping.params())},
         states={f"{state}_{group}": show(grouping.initial(state, group)) for state in model.states for group in groups},
         totals=model.states,
         members={name: grouping.flat(name) for name in grouping.varying},
+        relative={f"{name}_{g}": k for name, factors in strata.relative.items() for g, k in factors.items()},
         read_only=dict(grouping.read_only()),
         infected=[state for block in model.infected for state in grouping.flat(block)],
         let=dict(grouping.let(mixed)),
@@ -70,6 +73,15 @@ def stratify(model: Model, spec: Raw, usage: Usage | None = None) -> Model:
     return grouped
 
 
+def _reached(first: Collection[str], sources: Mapping[str, set[str]]) -> set[str]:
+    """These names and all their sources. There may be cycles: an intervention can set beta to beta / 2."""
+    found, latest = set(first), set(first)
+    while latest:
+        latest = {source for name in latest for source in sources.get(name, ())} - found
+        found |= latest
+    return found
+
+
 class _Grouping:
     """The plain model's definitions, written again for each group."""
 
@@ -79,15 +91,27 @@ class _Grouping:
         self.people = sum(strata.sizes.values())
         values = [*self.plain.definitions, *usage.define]
         self.known = {*values, TOTAL_SIZE, TRAVEL, *(flat for name in (*values, SIZE) for flat in self.flat(name))}
-        self.definitions = usage.definitions(self.plain.definitions, self.population, self.known)
+        self.known |= {CONTACTS, *strata.blocks}
+        tables = dict.fromkeys(model.inputs, Number(1.0))  # their formulas hold only for a while
+        self.definitions = usage.definitions({**self.plain.definitions, **tables}, self.population, self.known)
+        self.changes = usage.used_by_changes(self.known)
+        self.blocks = strata.blocks | self._all_contacts({*values, *model.let, *strata.blocks})
         wanted = set(usage.mentioned) - {*model.params, *model.states, *model.let}
         self.varying = self._varying(wanted)
         # Only those in use, since each is one more input of every run and one more row of every table.
         flat = zip(self.flat(self.population), self.groups, strict=True) if self.population else ()
         self.head_counts = {name: group for name, group in flat if name in wanted}
 
+    def _all_contacts(self, taken: Collection[str]) -> dict[str, np.ndarray]:
+        """The block `contacts`, if the study changes it and has nothing else of that name."""
+        if CONTACTS in taken or CONTACTS not in {*self.usage.assigned, *self.changes}:
+            return {}
+        if self.strata.contacts is None:
+            raise InputError(f"{CONTACTS}: there is no matrix for it to multiply. Give strata.contacts.")
+        return {CONTACTS: np.ones_like(self.strata.contacts)}
+
     def _varying(self, wanted: set[str]) -> tuple[str, ...]:
-        """The parameters that the study tells apart by group, and those derived from them."""
+        """The parameters that the study tells apart by group, and those derived from them or changed by them."""
         model = self.model
         params = [name for name in dict.fromkeys([*model.params, *self.usage.define]) if name != self.population]
         asked = {name for name in params if wanted.intersection(self.flat(name))} | self.strata.relative.keys()
@@ -97,8 +121,9 @@ class _Grouping:
             for state in model.states:
                 if self.definitions[state] == Name(name) and self.usage.define.keys().isdisjoint(self.flat(name)):
                     raise InputError(f"strata: {name} is for all groups. Set initial.{self.flat(state)[0]} and so on.")
-        in_use = needed([*model.params, *model.states, *asked], self.definitions)
-        return tuple(name for name in params if name in in_use and asked & needed([name], self.definitions))
+        sources = {name: {*names(tree), *self.changes.get(name, ())} for name, tree in self.definitions.items()}
+        in_use = _reached([*model.params, *model.states, *asked, *self.usage.moved], sources)
+        return tuple(name for name in params if name in in_use and asked & _reached([name], sources))
 
     def flat(self, name: str) -> tuple[str, ...]:
         return tuple(f"{name}_{group}" for group in self.groups)
@@ -117,11 +142,13 @@ class _Grouping:
 
     def check_names(self, flows: Collection[str]) -> None:
         model = self.model
-        added = [TOTAL_SIZE, *([] if self.strata.travel is None else [TRAVEL])]
+        added = [TOTAL_SIZE, *self.blocks, *([] if self.strata.travel is None else [TRAVEL])]
         added += [flat for name in {SIZE, *self.varying, *model.states, *model.let, *flows} for flat in self.flat(name)]
         declared = Counter([*{*model.params, *model.states, *model.let, *flows}, *added])
         if repeated := [name for name, count in declared.items() if count > 1]:
-            raise InputError(f"strata: {listed(repeated)} would name two things. Rename a group, or that in the model.")
+            raise InputError(
+                f"strata: {listed(repeated)} would name two things. Rename a group, a block, or that in the model."
+            )
 
     def params(self) -> Iterator[tuple[str, float | str]]:
         for name in self.varying:
@@ -136,6 +163,7 @@ class _Grouping:
             yield name, f"{self.population} * {SIZE}_{group} / {TOTAL_SIZE}"
         if self.strata.travel is not None:
             yield TRAVEL, 1.0
+        yield from ((name, 1.0) for name in self.blocks)
 
     def read_only(self) -> Iterator[tuple[str, str]]:
         yield TOTAL_SIZE, f"Change the groups' sizes instead, such as {self.flat(SIZE)[0]}."
@@ -147,7 +175,7 @@ class _Grouping:
         if not uses(formula, self.varying):
             return value
         # The formula gives the group's ratio to the plain value, so that setting the plain value still moves all.
-        own, is_zero = _replaced(formula, self._renamed(self.varying, group)), call("==", formula, Number(0))
+        own, is_zero = with_own(formula, self.varying, group), call("==", formula, Number(0))
         ratio = call("/", own, call("+", formula, is_zero))
         return call("*", call("+", value, call("*", Number(factor), is_zero)), ratio)
 
@@ -155,15 +183,15 @@ class _Grouping:
         """The group's share of the total, corrected by the formula: with S = N - I, its own cases come out of its S."""
         formula, value = self.definitions[state], Name(state)
         if (own := self._as_whole(formula, group)) == formula:
-            return call("*", _share(group), value)
-        return call("*", _share(group), call("+", value, call("neg", formula), own))
+            return call("*", share(group), value)
+        return call("*", share(group), call("+", value, call("neg", formula), own))
 
     def let(self, mixed: Collection[str]) -> Iterator[tuple[str, Expression]]:
         """Each name for each group, and for all: counts add up, and rates that differ are averaged by size."""
         spelt_out: dict[str, Expression] = {}
         in_infection = self._used_by(mixed)
         for name, definition in self.model.dynamics.let:
-            formula = spelt_out[name] = _replaced(definition, spelt_out)
+            formula = spelt_out[name] = replaced(definition, spelt_out)
             terms, source = self._force(formula, mixed) if name in in_infection else ((), None)
             is_count = source is not None if terms else self._is_count(formula)
             if terms:
@@ -173,14 +201,14 @@ class _Grouping:
             if is_count:
                 yield name, Call("+", tuple(map(Name, self.flat(name))))
             elif terms or uses(formula, self.varying):
-                yield name, Call("+", tuple(call("*", _share(g), Name(f"{name}_{g}")) for g in self.groups))
+                yield name, Call("+", tuple(call("*", share(g), Name(f"{name}_{g}")) for g in self.groups))
             else:
                 yield name, formula
 
     def _used_by(self, flows: Collection[str]) -> set[str]:
         if not isinstance(function := self.model.function, Formulas):
             return set()
-        rates = [term.rate for name, term in function.terms if name in flows]  # type: ignore[union-attr]
+        rates = [term.rate for name, term in function.terms if name in flows and isinstance(term, Flow)]
         return needed((name for rate in rates for name in names(rate)), dict(function.let))
 
     def _force(self, formula: Expression, mixed: Collection[str]) -> tuple[tuple[Term, ...], str | None]:
@@ -196,17 +224,24 @@ class _Grouping:
         return (), None
 
     def _mixed_let(self, name: str, terms: tuple[Term, ...], is_count: bool) -> Iterator[tuple[str, Expression]]:
-        assert self.strata.contacts is not None
         for index, term in enumerate(terms):
             for group in self.groups if term.met else ():
                 met = call("where", Name(f"{SIZE}_{group}"), self._as_whole(term.met or Number(0), group), Number(0))
                 yield f"_{name}_{index}_{group}", met
-        for group, row in zip(self.groups, self.strata.contacts.tolist(), strict=True):
-            parts = []
+        for i, group in enumerate(self.groups):
+            parts, row = [], [self._contacts(i, j) for j in range(len(self.groups))]
             for index, term in enumerate(terms):
-                sums = [call("*", Number(c), Name(m)) for c, m in zip(row, self.flat(f"_{name}_{index}"), strict=True)]
+                sums = [call("*", *c, Name(m)) for c, m in zip(row, self.flat(f"_{name}_{index}"), strict=True)]
                 parts.append(call("*", self._as_whole(term.own, group), call("+", *sums) if term.met else Number(1)))
-            yield f"{name}_{group}", call("*", _share(group) if is_count else Number(1), call("+", *parts))
+            yield f"{name}_{group}", call("*", share(group) if is_count else Number(1), call("+", *parts))
+
+    def _contacts(self, i: int, j: int) -> list[Expression]:
+        """The factors of one entry of the matrix."""
+        assert self.strata.contacts is not None
+        return [
+            Number(float(self.strata.contacts[i, j])),
+            *(Name(n) for n, inside in self.blocks.items() if inside[i, j]),
+        ]
 
     def _is_count(self, formula: Expression) -> bool:
         """Whether it doubles with the population."""
@@ -228,11 +263,11 @@ class _Grouping:
         for text in model.region:
             bound = parse(text, "region", [*model.params, *model.states, *model.let])
             for name, definition in reversed(model.dynamics.let):
-                bound = _replaced(bound, {name: definition})
+                bound = replaced(bound, {name: definition})
             if self.strata.travel is None:
                 yield from (self._as_whole(bound, group) for group in self.groups)
             else:
-                yield _replaced(bound, sums)
+                yield replaced(bound, sums)
 
     def meanings(self) -> Iterator[tuple[str, str]]:
         for name in self.model.meanings.keys() & {*self.varying, *self.model.states}:
@@ -245,7 +280,9 @@ class _Grouping:
                 "infectiousness, not susceptibility. If that is meant, list it in strata.infectiousness. "
                 "If not, make it a factor of the whole rate."
             )
-        yield from self.usage.doubts(self.definitions, self.varying, self.known)
+        for name in [name for name in (*self.blocks, TRAVEL) if name in self.changes and name not in self.varying]:
+            if common := sorted(self.changes[name].intersection(self.varying)):
+                yield f"{name} is one number for all groups, so a change to it takes the common {listed(common)}."
         yield from self._doubts_of_sizes()
 
     def _doubts_of_sizes(self) -> Iterator[str]:
@@ -264,27 +301,12 @@ class _Grouping:
                 f"They only share out its initial values, which by default add up to {held:g}."
             )
 
-    def _renamed(self, plain: Collection[str], group: str) -> dict[str, Expression]:
-        return {name: Name(f"{name}_{group}") for name in plain}
-
     def _as_whole(self, formula: Expression, group: str) -> Expression:
-        """The formula for a whole population that is like this group."""
-        size = Name(f"{SIZE}_{group}")
-        scale = call("/", Name(TOTAL_SIZE), call("+", size, call("==", size, Number(0))))
-        states = {state: call("*", Name(f"{state}_{group}"), scale) for state in self.model.states}
-        return _replaced(formula, states | self._renamed(self.varying, group))
+        return as_whole(formula, self.model.states, self.varying, group)
 
     def _within(self, formula: Expression, group: str) -> Expression:
         """The formula with the group's own people and parameters, or 0 if it is empty."""
-        own = self._renamed([*self.model.states, *self.varying], group)
+        own = with_own(formula, {*self.model.states, *self.varying}, group)
         if self.population:
-            own[self.population] = call("*", _share(group), Name(self.population))
-        return call("where", Name(f"{SIZE}_{group}"), _replaced(formula, own), Number(0))
-
-
-def _share(group: str) -> Expression:
-    return call("/", Name(f"{SIZE}_{group}"), Name(TOTAL_SIZE))
-
-
-def _replaced(formula: Expression, replacements: Mapping[str, Expression]) -> Expression:
-    return rewrite(formula, lambda node: replacements.get(node.name) if isinstance(node, Name) else None)
+            own = replaced(own, {self.population: call("*", share(group), Name(self.population))})
+        return call("where", Name(f"{SIZE}_{group}"), own, Number(0))

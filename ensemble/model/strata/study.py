@@ -1,11 +1,11 @@
 """What the rest of a study says about a model that is to be split into groups."""
 
 import contextlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ensemble.arrays import Raw
-from ensemble.errors import InputError, listed
+from ensemble.errors import InputError
 from ensemble.model.expressions.definitions import in_order
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.tree import Expression, Number, names
@@ -19,7 +19,8 @@ class Usage:
     assigned: Collection[str] = ()  # the parameters that are set or drawn
     define: Mapping[str, Raw] = field(default_factory=dict)
     values: Mapping[str, Raw] = field(default_factory=dict)  # `params` and `initial`
-    scenarios: Mapping[str, Mapping[str, Raw]] = field(default_factory=dict)  # the values of each
+    changes: Sequence[tuple[str, Raw]] = ()  # a parameter that an intervention or a table changes, and a formula in it
+    moved: Collection[str] = ()  # the words in its moves
 
     def definitions(
         self, own: Mapping[str, Expression], population: str | None, known: Collection[str]
@@ -36,15 +37,13 @@ class Usage:
         except InputError:  # the study turns a formula round: `beta: 0.3, gamma: beta / 3` for `beta: 3 * gamma`
             return in_order(base | given, "params")
 
-    def doubts(self, plain: Collection[str], varying: Collection[str], known: Collection[str]) -> Iterator[str]:
-        """All scenarios share one model, so their formulas cannot be written again for each group."""
-        for scenario, values in self.scenarios.items():
-            for name, tree in _parsed(values, known).items():
-                if name in plain and (used := [other for other in names(tree) if other in varying]):
-                    yield (
-                        f"In scenarios.{scenario}, the formula for {name} takes the common value of {listed(used)}, "
-                        f"not each group's. Move it to the study's own keys, or set {name} for each group."
-                    )
+    def used_by_changes(self, known: Collection[str]) -> dict[str, set[str]]:
+        """For each parameter that changes during the run, the names in its times, amounts and tables."""
+        used: dict[str, set[str]] = {}
+        for name, text in self.changes:
+            trees = _parsed({name: text}, known).values() if isinstance(text, str) else ()
+            used.setdefault(name, set()).update(*map(names, trees))
+        return used
 
 
 def _parsed(texts: Mapping[str, Raw], known: Collection[str]) -> dict[str, Expression]:

@@ -25,6 +25,7 @@ from ensemble.study import checks
 from ensemble.study.job import Job
 from ensemble.study.study import Study
 from ensemble.study.tasks.observed import Errors, read_observations, report_comparison
+from ensemble.study.undefined import never_held
 
 MAX_FITTED, MAX_POSTERIOR_DRAWS = 50, 2**20
 _BAND_VALUES = 2**21  # draws × observations behind the predictive bands
@@ -158,12 +159,21 @@ def _report_outputs(job: Job, fit: Fit, plan: Plan) -> dict[str, dict[str, float
     runs = evaluator.in_chunks(draws, job.runner)
     if (runs.status != OK).any():
         raise RunError(failure_report(evaluator, tuple(draws), count_failures(draws, runs.status)))
-    numbers = np.c_[runs.outputs[:, 0], np.quantile(runs.outputs[:, 1:], list(_LEVELS.values()), axis=1).T]
-    columns, rows = ["estimate", *_LEVELS], dict(zip(plan.formulas, numbers, strict=True))
+    samples = dict(zip(plan.formulas, runs.outputs[:, 1:], strict=True))
+    rows = {name: _described(best, samples[name]) for name, best in zip(samples, runs.outputs[:, 0], strict=True)}
+    result.warn(*never_held(samples, "Its quantiles are those of the other draws."))
+    columns = ["estimate", *_LEVELS, *["undefined"] * any(row["undefined"] for row in rows.values())]
     title = f"Outputs to t = {time.end:g}" if plan.integrates else "Outputs"
-    result.tables["outputs"] = Table(title, ["output", *columns], [(name, *row) for name, row in rows.items()])
-    result.keep(("draw",), dict(zip(rows, runs.outputs[:, 1:], strict=True)))
-    return {name: dict(zip(columns, row, strict=True)) for name, row in rows.items()}
+    cells = [(name, *(row[column] for column in columns)) for name, row in rows.items()]
+    result.tables["outputs"] = Table(title, ["output", *columns], cells)
+    result.keep(("draw",), samples)
+    return {name: {column: row[column] for column in columns} for name, row in rows.items()}
+
+
+def _described(estimate: float, sample: np.ndarray) -> dict[str, float]:
+    defined = sample[~np.isnan(sample)]
+    quantiles = {name: np.quantile(defined, level) if len(defined) else np.nan for name, level in _LEVELS.items()}
+    return {"estimate": estimate, **quantiles, "undefined": len(sample) - len(defined)}
 
 
 def _describe(job: Job, fit: Fit) -> None:

@@ -14,6 +14,7 @@ from ensemble.evaluation.local import ROUGH, derivatives
 from ensemble.report.plots import index_plots, screening_plots
 from ensemble.report.result import Chart, Table
 from ensemble.study.job import Job, refuse_if_too_large
+from ensemble.study.undefined import never_held
 
 KINDS = ("derivative", "elasticity")
 
@@ -83,7 +84,9 @@ def _report_outputs(
         found[output] = Sensitivities(value=value, derivative=absolute, elasticity=relatively)
         order = index_plots.largest(np.abs(elasticity).round(9), len(names))
         rows += [(output, names[i], nominal[i], slope[i] + 0.0, elasticity[i].round(12) + 0.0) for i in order]
-        if undefined := [name for name, number in zip(names, slope, strict=True) if not np.isfinite(number)]:
+        if np.isnan(value):
+            result.warn(*never_held({output: value}))
+        elif undefined := [name for name, number in zip(names, slope, strict=True) if not np.isfinite(number)]:
             result.warn(f"{output} has no finite derivative in {listed(undefined)} at these values.")
         if value == 0:
             result.warn(f"{output} is 0, so it has no elasticities.")

@@ -35,7 +35,7 @@ def read_observations(job: Job) -> Observations:
 
 
 def compare_with_data(job: Job) -> dict[str, Errors]:
-    """Lay the study's one run over `data`, from t = 0 to the last observation."""
+    """Lay the study's one run over `data`, from its start to the last observation."""
     observations = read_observations(job)
     request = job.study.time.request(1, observations.end)
     predictor = Predictor.of(observations, (), job.backend, request)

@@ -14,6 +14,7 @@ from ensemble.report.result import Chart, Result, Table
 from ensemble.report.tables import readable
 from ensemble.study.job import Effort, Job, refuse_if_too_large
 from ensemble.study.tasks.portraits import add_portraits, read_portraits
+from ensemble.study.undefined import never_held
 from ensemble.study.variants import Variant, overridden, read_variants
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def run(job: Job) -> Summary:
     _add_charts(job, runs, times)
     if len(runs) * len(study.outputs) <= _MOST_FINDINGS or len(runs) == 1:
         result.findings += [
-            f"{_prefix(run.variant)}{name}, which is {study.outputs[name]}, comes to {readable(value)}."
+            f"{_prefix(run.variant)}{name}, which is {study.outputs[name]}, {_outcome(value)}."
             for run in runs
             for name, value in run.outputs.items()
         ]
@@ -74,6 +75,10 @@ def _prefix(variant: Variant) -> str:
     return f"{variant.name}: " if variant.place else ""
 
 
+def _outcome(value: float) -> str:
+    return "is undefined" if np.isnan(value) else f"comes to {readable(value)}"
+
+
 def _integrate(job: Job, variant: Variant) -> Run:
     """Each run gets its own step, so that it is as accurate as if it ran alone."""
     own = job.of(variant.study)
@@ -85,6 +90,7 @@ def _integrate(job: Job, variant: Variant) -> Run:
     except (InputError, RunError) as error:
         raise type(error)(f"{_prefix(variant)}{error}") from None
     outputs = dict(zip(job.study.outputs, runs.outputs[:, 0], strict=True))
+    own.result.warn(*never_held(outputs))
     return Run(variant, runs.series[..., 0], outputs, own.result, own.effort)
 
 

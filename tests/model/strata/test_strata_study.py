@@ -6,6 +6,7 @@ import pytest
 import ensemble
 from ensemble.errors import InputError
 from ensemble.study.study import Study
+from ensemble.study.variants import read_variants
 
 COUNTS, SHARES = {"groups": {"a": 800, "b": 200}}, {"groups": {"a": 0.8, "b": 0.2}}
 SLOW = COUNTS | {"relative": {"gamma": {"b": 0.5}}}
@@ -122,10 +123,12 @@ def test_a_study_may_turn_a_formula_of_the_model_round():
     assert (nominal["gamma_a"], nominal["gamma_b"]) == pytest.approx((0.2, 0.4))
 
 
-def test_a_formula_of_a_scenario_that_misses_the_groups_gets_a_warning():
-    scenarios = {"all": {"params": {"beta": "3 * gamma"}}, "one": {"params": {"beta_a": "3 * gamma"}}}
-    (warning,) = read(SLOW, scenarios=scenarios).warnings
-    assert "scenarios.all, the formula for beta takes the common value of gamma" in warning
+def test_a_formula_of_a_scenario_holds_in_each_group():
+    scenarios = {"all": {"params": {"beta": "3 * gamma"}}, "one": {"params": {"beta_a": "4 * gamma"}}}
+    study = read(SLOW, params={"beta": 0.5, "gamma": 0.1}, scenarios=scenarios)
+    found = [[v.study.scenario.nominal[f"beta_{group}"] for group in "ab"] for v in read_variants(study)]
+    assert found == [pytest.approx([0.3, 0.15]), pytest.approx([0.4, 0.5])]
+    assert not study.warnings
 
 
 @pytest.mark.parametrize(
