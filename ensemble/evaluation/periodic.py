@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,9 @@ from ensemble.errors import InputError
 from ensemble.evaluation.evaluator import Evaluator
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.stepping import OwnSteps
-from ensemble.model.dynamics import NEVER, TRACE_OF_INFECTION, Arrays, Dynamics, Flow, Values
-from ensemble.model.expressions.tree import Call, Name, Number, call, evaluate
+from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics, Flow, Values
+from ensemble.model.expressions.tree import Call, Name, Number, call
+from ensemble.model.policy import Intervention, Move
 from ensemble.model.scenario import Scenario
 from ensemble.solve.backends.backend import Backend
 from ensemble.solve.methods import method_for
@@ -29,10 +31,11 @@ _FACTOR, _GAINS, _LOSSES = "periodic_factor_", "#gains", "#losses"
 _TOLERANCE = 1e-11
 _FEWEST_STEPS, _CLOSE_STEPS = 32, 2618  # the second where the first would step over a brief, smooth pulse
 _SEED = 1e-18  # of the population: so few infected that no trigger or move lets the uninfected notice them
-_SPARE_PERIODS = 8  # after the last intervention has begun, for draws in which it begins later
 _PAST_THE_EDGE = 1e-9  # of the period, so that rounding cannot put a pulse at both of its ends, or at neither
 _STEP = 1e-4  # of a difference, as a share of the value
 _MOST_NUMBERS = 2**22  # in the lanes that run at once
+
+_Entry = TypeVar("_Entry", Intervention, Move)
 
 
 @dataclass(frozen=True)
@@ -210,14 +213,38 @@ def periodic_slopes(scenario: Scenario, names: Sequence[str], backend: Backend) 
     return np.where(np.array(still_repeat[len(names) :], bool) | ~repeats, change / steps, np.nan)
 
 
-def first_period(scenario: Scenario) -> float:
-    """When the period that stands for all begins: after whatever happens only once."""
-    assert scenario.period
-    edges = [time for window in scenario.interventions for time in (window.start, window.end) if time]
-    times = [float(evaluate(t, scenario.nominal)) for t in (*edges, *(e.time for e in scenario.dynamics.events))]
-    if not (times := [time for time in times if time < NEVER]):
-        return 0.0
-    return scenario.period * (max(0.0, np.ceil(max(times) / scenario.period)) + _SPARE_PERIODS)
+def passes(entry: Intervention | Move) -> bool:
+    """Whether it comes to an end for good, and so has no part in the periodic system."""
+    if isinstance(entry, Intervention):
+        return entry.end is not None and entry.every is None
+    return entry.end is not None or (entry.every is None and entry.when is None)
+
+
+def _begun(entry: _Entry, start: float) -> _Entry:
+    """The same, as if it had begun before `start`. A repeat keeps its phase."""
+    if entry.every is None:
+        return replace(entry, start=Number(start))
+    rounds = call("ceil", call("/", call("+", entry.start, Number(-start)), entry.every))
+    back = call("neg", call("*", call("+", rounds, Number(1.0)), entry.every))
+    return replace(entry, start=call("+", entry.start, back), end=entry.end and call("+", entry.end, back))
+
+
+def _linearised(scenario: Scenario) -> Scenario:
+    model = replace(
+        scenario.model,
+        function=Linearised(scenario.dynamics),
+        params={**scenario.model.params, _FACTOR: 1.0},
+        new_infections=None,
+        events=[event for event in scenario.model.events if event.when],
+    )
+    return replace(
+        scenario,
+        model=model,
+        definitions={**scenario.definitions, _FACTOR: Number(1.0)},
+        params=(*scenario.params, _FACTOR),
+        interventions=tuple(_begun(entry, scenario.start) for entry in scenario.interventions if not passes(entry)),
+        moves=tuple(_begun(entry, scenario.start) for entry in scenario.moves if not passes(entry)),
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -226,17 +253,9 @@ def _evaluator(scenario: Scenario, drawn: tuple[str, ...], backend: Backend) -> 
     model, period = scenario.model, scenario.period
     assert period
     require_infection(scenario.dynamics)
-    linear = replace(
-        scenario,
-        model=replace(
-            model, function=Linearised(scenario.dynamics), params={**model.params, _FACTOR: 1.0}, new_infections=None
-        ),
-        definitions={**scenario.definitions, _FACTOR: Number(1.0)},
-        params=(*scenario.params, _FACTOR),
-    )
     forms = [*(call("integral", Name(flow)) for flow in (_GAINS, _LOSSES)), *map(_final, model.states)]
-    plan = Plan.of(linear, {f"probe{index}": form for index, form in enumerate(forms)}, drawn)
-    start = first_period(scenario) + _PAST_THE_EDGE * period
+    plan = Plan.of(_linearised(scenario), {f"probe{index}": form for index, form in enumerate(forms)}, drawn)
+    start = scenario.start + _PAST_THE_EDGE * period
     grid, values = Grid.regular(start + period, period, (), start), plan.inputs(_nominal_draw(scenario, drawn), np)
 
     def runs(fewest: int) -> Periods:

@@ -7,7 +7,13 @@ import numpy as np
 
 from ensemble.analysis.equilibria.endemic import SteadyStates
 from ensemble.analysis.equilibria.newton import Newton
-from ensemble.analysis.r0.reproduction import Radius, disease_free_state, disease_free_states, reproduction_numbers
+from ensemble.analysis.r0.reproduction import (
+    Radius,
+    disease_free_state,
+    disease_free_states,
+    from_start,
+    reproduction_numbers,
+)
 from ensemble.arrays import Array
 from ensemble.errors import InputError, listed
 from ensemble.evaluation.plan import Plan
@@ -40,12 +46,12 @@ def steady_outputs(
 
 def steady_backend(plan: Plan, values: Arrays, backend: Backend, drawn: Collection[str]) -> str:
     """The back end of the plan's costliest form. It compiles only what the outputs need anyway."""
-    dynamics = plan.scenario.dynamics
+    dynamics = (scenario := from_start(plan.scenario)).dynamics
     if any(form.function != "r0" for form in plan.steady.values()):
         return Newton(dynamics).backend_used(values, backend)
     if plan.scenario.period:
         return _periods(plan.scenario, values, backend, drawn).backend_used
-    states, status = disease_free_states(plan.scenario, values, backend)
+    states, status = disease_free_states(scenario, values, backend)
     if status.size == 1:
         states = {state: value[0] for state, value in states.items()}
     return backend.in_float64.used(Radius(dynamics), values | states)

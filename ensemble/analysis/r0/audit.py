@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.analysis.conservation import infected_mask
 from ensemble.analysis.r0.disease_free import SETTLED
-from ensemble.analysis.r0.reproduction import disease_free_states
+from ensemble.analysis.r0.reproduction import disease_free_states, from_start
 from ensemble.analysis.r0.slopes import Slopes, slopes_at
 from ensemble.analysis.r0.susceptibles import cured
 from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays
@@ -145,7 +145,7 @@ class PeriodicAudit(Audit):
 
 def audits(scenario: Scenario, draws: Arrays, backend: Backend) -> list[Audit | None]:
     """One for each draw, or for the nominal values. It is None where there is no disease-free state."""
-    count = len(next(iter(draws.values()))) if draws else 1
+    scenario, count = from_start(scenario), len(next(iter(draws.values()))) if draws else 1
     with backend.placed(0):
         values = scenario.resolve(draws)
         states, status = disease_free_states(scenario, values, backend)

@@ -1,12 +1,12 @@
 """R0 as the spectral radius of the next-generation matrix K = F V⁻¹ (van den Driessche and Watmough, 2002).
 
 F holds the derivatives of new infections and V those of all other movement, in the infected states, at the
-disease-free state. Rates are those of t = 0, before any intervention.
+disease-free state. Rates are those of the start, before any intervention.
 """
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from ensemble.analysis.r0.disease_free import (
 from ensemble.analysis.r0.susceptibles import cured
 from ensemble.arrays import Array, Namespace, Numeric
 from ensemble.errors import InputError, listed
-from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics
+from ensemble.model.dynamics import TRACE_OF_INFECTION, Arrays, Dynamics, Values
 from ensemble.model.expressions.tree import evaluate
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
@@ -112,6 +112,26 @@ class Radius(Generation):
         return [jnp.where(radius < _TRACE_ALONE, 0.0, radius)]
 
 
+@dataclass(frozen=True)
+class _Later:
+    function: Callable[..., Arrays]
+    start: float
+
+    def __call__(self, t: Numeric, y: Values, p: Values) -> Arrays:
+        return self.function(t + self.start, y, p)
+
+
+@functools.lru_cache(maxsize=64)
+def from_start(scenario: Scenario) -> Scenario:
+    """With a clock that reads 0 at the scenario's start, since the programs here take the rates of t = 0."""
+    model, start = scenario.model, scenario.start
+    if not (start and structure(scenario.dynamics).depends_on_time):
+        return scenario
+    infections = _Later(model.new_infections, start) if model.new_infections else None
+    later = replace(model, function=_Later(model.function, start), new_infections=infections)
+    return replace(scenario, model=later, start=0.0)
+
+
 def search_start(scenario: Scenario, values: Arrays, xp: Namespace) -> Arrays:
     chosen = {state: evaluate(tree, values, xp) for state, tree in scenario.disease_free.items()}
     return cured(scenario, values, xp) | chosen
@@ -127,7 +147,7 @@ def disease_free_states(scenario: Scenario, values: Arrays, backend: Backend) ->
 
 def reproduction_numbers(scenario: Scenario, values: Arrays, backend: Backend) -> Array:
     """R0 for each draw in the resolved `values`, NaN where there is none. `next_generation` says why."""
-    states, status = disease_free_states(scenario, values, backend)
+    states, status = disease_free_states(scenario := from_start(scenario), values, backend)
     if status.size == 1:  # no draw touches it, or there is but one draw
         states = {state: value[0] for state, value in states.items()}
     # Not `matrix_backend`: over many draws, even a large model repays compiling for simd.
@@ -169,7 +189,7 @@ def disease_free_state(scenario: Scenario, backend: Backend) -> dict[str, float]
 
 def next_generation(scenario: Scenario, backend: Backend) -> NextGeneration:
     """R0 and what it is made of, at the nominal values."""
-    dynamics = scenario.dynamics
+    dynamics = (scenario := from_start(scenario)).dynamics
     require_infection(dynamics)
     state, program, size = disease_free_state(scenario, backend), Generation(dynamics), len(dynamics.infected)
     values = scenario.nominal | state
@@ -229,7 +249,7 @@ def relative_changes(
     """(∂R0/∂p)(step/R0) for each parameter or initial value in `steps`."""
     if not steps:
         return {}
-    backend, names = matrix_backend(scenario.dynamics, backend), list(steps)
+    scenario, backend, names = from_start(scenario), matrix_backend(scenario.dynamics, backend), list(steps)
     settling, program = Settling(scenario.dynamics, bool(scenario.disease_free), True), Generation(scenario.dynamics)
     weights = generation.projector.T[program.rows].ravel() / np.trace(generation.projector) / (generation.R0 or np.nan)
 

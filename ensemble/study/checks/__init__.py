@@ -9,10 +9,11 @@ from ensemble.analysis.r0.audit import audits
 from ensemble.analysis.r0.susceptibles import unmatched_infections
 from ensemble.errors import listed
 from ensemble.evaluation.evaluator import Evaluator
-from ensemble.evaluation.periodic import Periods
+from ensemble.evaluation.periodic import Periods, passes
 from ensemble.evaluation.plan import Plan
 from ensemble.model.dynamics import Arrays
-from ensemble.model.expressions.tree import names
+from ensemble.model.expressions.tree import names, show
+from ensemble.model.policy import Intervention, Move
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
 from ensemble.solve.backends.backend import Backend
@@ -35,21 +36,35 @@ def of_study(study: Study) -> Iterator[str]:
 def of_steady_values(study: Study, backend: Backend, equilibria: bool = True) -> Iterator[str]:
     """What bears on R0, and on any `equilibria`: rates that change with time, and doubtful new infections."""
     scenario = study.scenario
-    intervenes, timed = scenario.interventions or scenario.dynamics.events, structure(scenario.dynamics).depends_on_time
-    if scenario.period and equilibria and (intervenes or timed):
-        yield "Equilibria ignore time.period: they use the rates at t = 0, without any intervention or event."
-    if intervenes and not scenario.period:
-        yield "R0 and equilibria use the parameters' values without any intervention or event."
+    policy: list[Intervention | Move] = [*scenario.interventions, *scenario.moves]
+    events, when = scenario.dynamics.events, f"t = {scenario.start:g}"
+    if not scenario.period:
+        if policy or events:
+            yield "R0 and equilibria use the parameters' values without any intervention or event."
+        if scenario.inputs:
+            yield f"R0 and equilibria use the value of {listed(each.name for each in scenario.inputs)} at {when}."
+    elif equilibria and (policy or events or scenario.inputs):
+        yield f"Equilibria ignore time.period: they use the values at {when}, without any intervention or event."
+    passing = [_title(entry) for entry in policy if passes(entry)] + [e.place for e in events if not e.when]
+    if scenario.period and passing:
+        yield (
+            f"The periodic R0 leaves out {listed(dict.fromkeys(passing), 4)}, which does not go on for ever. To count "
+            "an intervention, repeat it with `every`."
+        )
     if unmatched := unmatched_infections(scenario):
         yield (
             f"Apart from its new infections, the equation of {listed(unmatched)} still depends on uninfected "
             "states. Check that `new_infections` repeats the equations' terms exactly, or R0 will be wrong."
         )
-    if timed and not scenario.period:
+    if structure(scenario.dynamics).depends_on_time and not scenario.period:
         yield (
-            "The model depends on t. R0 uses its rates at t = 0, so it need not be the threshold of spread. If they "
+            f"The model depends on t. R0 uses its rates at {when}, so it need not be the threshold of spread. If they "
             "repeat, as seasons do, give time.period."
         )
+
+
+def _title(entry: Intervention | Move) -> str:
+    return f"a window on {entry.param}" if isinstance(entry, Intervention) else f"the move of {show(entry.amount)}"
 
 
 def of_r0(scenario: Scenario, backend: Backend, sample: Arrays | None = None) -> Iterator[str]:
@@ -87,7 +102,7 @@ def of_steady_forms(study: Study, plan: Plan, backend: Backend, sample: Arrays) 
 
 def _of_model(study: Study, sample: Arrays) -> Iterator[str]:
     """What holds of the study's own values, and again of each scenario's and of the draws."""
-    yield from values.frozen_parameters(study, values.used_during_run(study.scenario.dynamics), sample)
+    yield from values.frozen_parameters(study, values.used_during_run(study.scenario), sample)
     yield from instants.in_equations(study.scenario.dynamics)
     yield from instants.in_interventions(study.scenario)
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from ensemble.model.dynamics import Dynamics
-from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number, evaluate, names, show, walk
+from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number, show, walk
 from ensemble.model.graph.nodes import reachable
 from ensemble.model.graph.tracing import UnsupportedError
 from ensemble.model.scenario import Scenario
@@ -25,10 +25,10 @@ def slides(tree: Expression, moving: Collection[str], let: Mapping[str, Expressi
     return (all if tree.function in ("where", "min", "max") else any)(slides(arg, moving, let) for arg in choices)
 
 
-def instant_tests(tree: Expression, let: Mapping[str, Expression]) -> list[Call]:
+def instant_tests(tree: Expression, let: Mapping[str, Expression], moving: Collection[str] = ("t",)) -> list[Call]:
     """The parts, such as `t == 30`, that hold at single times."""
     tests = [node for node in walk(tree) if isinstance(node, Call) and node.function == "=="]
-    return [test for test in tests if any(slides(side, ("t",), let) for side in test.args)]
+    return [test for test in tests if any(slides(side, moving, let) for side in test.args)]
 
 
 def in_equations(dynamics: Dynamics) -> Iterator[str]:
@@ -43,13 +43,23 @@ def in_equations(dynamics: Dynamics) -> Iterator[str]:
 
 
 def in_interventions(scenario: Scenario) -> Iterator[str]:
-    for index, window in enumerate(scenario.interventions):
-        if window.end is not None and window.end == window.start and not names(window.end):
-            day = float(evaluate(window.end, {}))
+    for window in scenario.interventions:
+        if isinstance(window.end, Number) and window.end == window.start:
             yield (
-                f"interventions.{index} starts and ends at {day:g}, so it lasts no time. For one unit of time, write "
-                f"`end: {day + 1:g}`."
+                f"The intervention on {window.param} starts and ends at {window.end.value:g}, so it lasts no time. For "
+                f"one unit of time, write `end: {window.end.value + 1:g}`."
             )
+    for entry in (*scenario.interventions, *scenario.moves):
+        yield from in_condition("interventions", entry.when, scenario.dynamics)
+        yield from in_condition("interventions", entry.until, scenario.dynamics)
+
+
+def in_condition(key: str, condition: Expression | None, dynamics: Dynamics) -> Iterator[str]:
+    """A trigger, or `first`, waits for a condition to hold. One of equality is passed without being met."""
+    moving = ("t", *structure(dynamics).names)
+    for test in instant_tests(condition, dict(dynamics.let), moving) if condition else ():
+        if Number(0.0) not in test.args:  # a state can rest at 0
+            yield f"{key}: `{show(test)}` holds for an instant at most, so it may never be met. Write >= or <=."
 
 
 @functools.lru_cache(maxsize=64)

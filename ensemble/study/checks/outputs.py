@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.errors import listed
 from ensemble.evaluation.evaluator import Evaluator
 from ensemble.evaluation.plan import EQUILIBRIA, FORMS, FUNCTIONS, RUN_FORMS, Plan
-from ensemble.model.dynamics import Arrays
+from ensemble.model.dynamics import Arrays, Dynamics
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.tree import (
     COMPARISONS,
@@ -23,7 +23,7 @@ from ensemble.model.expressions.tree import (
 )
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
-from ensemble.study.checks.instants import instant_tests
+from ensemble.study.checks.instants import in_condition, instant_tests
 from ensemble.study.study import Study
 
 _LAST_STRETCH = 1e-3  # of the run: a peak that grows in it is cut off
@@ -36,10 +36,10 @@ def as_written(study: Study, plan: Plan) -> Iterator[str]:
     known = dict.fromkeys(["t", *scenario.params, *structure(scenario.dynamics).names, *planned, *EQUILIBRIA, "r0()"])
     trees = {name: parse(text, f"outputs.{name}", known, FUNCTIONS) for name, text in planned.items()}
     yield from _clashes(scenario, trees)
-    changes, expanded = _first_changes(scenario, plan), dict[str, Expression]()
+    changes, expanded = _first_changes(scenario), dict[str, Expression]()
     for name, tree in trees.items():
         for form in _run_forms(tree):
-            yield from _misused(name, form, dict(scenario.dynamics.let))
+            yield from _misused(name, form, scenario.dynamics)
         if name not in scenario.nominal:
             tree = expanded[name] = rewrite(tree, lambda n: expanded.get(n.name) if isinstance(n, Name) else None)
         yield from _stale(name, tree, changes, scenario)
@@ -84,14 +84,16 @@ def _clashes(scenario: Scenario, trees: Mapping[str, Expression]) -> Iterator[st
             )
 
 
-def _misused(name: str, form: Call, let: Mapping[str, Expression]) -> Iterator[str]:
-    quantity = form.args[0] if form.args else Number(0)
+def _misused(name: str, form: Call, dynamics: Dynamics) -> Iterator[str]:
+    quantity, let = form.args[0], dict(dynamics.let)
     if form.function == "argmax" and _is_condition(quantity, let):
         yield (
             f"outputs.{name}: {show(form)} is the end of the solver's first step in which the condition holds, and 0 "
             f"if it never does. For the time itself, write first({show(quantity)})."
         )
-    if form.function not in ("at", "final"):
+    if form.function in ("first", "duration"):
+        yield from in_condition(f"outputs.{name}", quantity, dynamics)
+    elif form.function not in ("at", "final"):
         for test in instant_tests(quantity, let):
             yield f"outputs.{name}: `{show(test)}` lasts no time. To read a value at one time, write at(…, TIME)."
 
@@ -106,17 +108,21 @@ def _is_condition(tree: Expression, let: Mapping[str, Expression]) -> bool:
     return tree.function in COMPARISONS or (bool(parts) and all(_is_condition(part, let) for part in parts))
 
 
-def _first_changes(scenario: Scenario, plan: Plan) -> dict[str, float]:
+def _first_changes(scenario: Scenario) -> dict[str, float]:
     """When each parameter that changes during the run first does so, at the nominal values."""
     starts = [(window.param, window.start) for window in scenario.interventions]
-    starts += [(name, event.time) for event in scenario.dynamics.events for name, _ in event.assignments]
+    starts += [
+        (name, Number(-np.inf) if e.when else e.time) for e in scenario.dynamics.events for name, _ in e.assignments
+    ]
     changes: dict[str, float] = {}
     for name, start in starts:
         changes[name] = min(changes.get(name, np.inf), float(evaluate(start, scenario.nominal)))
-    for schedule in plan.program.timeline.schedules:
-        sources = scenario.sources([schedule.param])
-        changes[schedule.param] = min((changes[name] for name in sources if name in changes), default=-np.inf)
-    return {name: time for name, time in changes.items() if name in scenario.params}
+    changes = {name: time for name, time in changes.items() if name in scenario.params}
+    changes |= dict.fromkeys(scenario.following, -np.inf)
+    for name, tree in scenario.definitions.items():  # each comes after those that it uses
+        if name in scenario.params and (times := [changes[used] for used in (name, *names(tree)) if used in changes]):
+            changes[name] = min(times)
+    return changes
 
 
 def _stale(name: str, tree: Expression, changes: Mapping[str, float], scenario: Scenario) -> Iterator[str]:
@@ -125,8 +131,8 @@ def _stale(name: str, tree: Expression, changes: Mapping[str, float], scenario: 
     outside = names(rewrite(tree, lambda node: Number(0) if _is_form(node, FORMS) else None))
     if stale := [param for param in outside if changes.get(param, np.inf) < max(times, default=-np.inf)]:
         yield (
-            f"outputs.{name}: outside at(), final() and the like, {listed(stale)} keeps its value from before any "
-            f"intervention or event. For the value in force, move it inside, as in at({stale[0]} * …, TIME)."
+            f"outputs.{name}: outside at(), final() and the like, {listed(stale)} keeps its first value, from "
+            f"before any intervention or change. For the value in force, move it inside: at({stale[0]} * …, TIME)."
         )
 
 

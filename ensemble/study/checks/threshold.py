@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ensemble.analysis.r0.audit import Audit, PeriodicAudit
 from ensemble.errors import InputError, listed
-from ensemble.evaluation.periodic import first_period, nominal_r0
+from ensemble.evaluation.periodic import nominal_r0
 from ensemble.model.scenario import Scenario
 from ensemble.solve.backends.backend import Backend
 
@@ -37,10 +37,10 @@ def _is_belied(audit: Audit) -> bool:
 
 
 def _not_periodic(scenario: Scenario, place: str) -> str:
-    start, period = first_period(scenario), scenario.period or 0.0
+    start, period = scenario.start, scenario.period or 0.0
     return (
-        f"The rates or interventions do not repeat after time.period = {period:g}{place}. R0 is that of a system which "
-        f"repeats t = {start:g} to {start + period:g} for ever. Give a period that is a multiple of every cycle."
+        f"The rates, tables or interventions do not repeat after time.period = {period:g}{place}. R0 is that of a "
+        f"system which repeats t = {start:g} to {start + period:g} for ever. Give a multiple of every cycle's length."
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.errors import InputError, RunError, listed
 from ensemble.evaluation.plan import Plan
 from ensemble.evaluation.settle import settle
-from ensemble.model.dynamics import Arrays, Dynamics
+from ensemble.model.dynamics import Arrays
 from ensemble.model.expressions.tree import Expression, Name, Number, call, evaluate, names, rewrite, show, walk
 from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
@@ -19,15 +19,19 @@ _STILL = 1e-5  # a formula that changes by a smaller share of itself is constant
 _END_IF_NONE = 100.0
 
 
-def used_during_run(dynamics: Dynamics) -> set[str]:
-    trees = [tree for _, tree in dynamics.let] + [event.time for event in dynamics.events]
+def used_during_run(scenario: Scenario) -> set[str]:
+    """The names that the equations, events, triggers and moves read."""
+    dynamics, policy = scenario.dynamics, (*scenario.interventions, *scenario.moves)
+    trees = [tree for _, tree in dynamics.let] + [event.when or event.time for event in dynamics.events]
     trees += [tree for event in dynamics.events for _, tree in event.assignments]
+    trees += [tree for entry in policy for tree in (entry.when, entry.until) if tree]
+    trees += [move.amount for move in scenario.moves]
     return {*structure(dynamics).used_params, *(name for tree in trees for name in names(tree))}
 
 
 def idle_settings(study: Study) -> Iterator[str]:
     """Parameters that the study changes, and that neither the equations nor any other key leads to."""
-    scenario, during_run = study.scenario, used_during_run(study.scenario.dynamics)
+    scenario, during_run = study.scenario, used_during_run(study.scenario)
     keys = {**study.settings, "bounds": study.model.region}
     used = scenario.sources(during_run | {*scenario.dynamics.states} | mentioned(keys, "params"))
     if idle := [name for name in study.settings["params"] if name not in used]:
@@ -41,8 +45,9 @@ def idle_draws(plan: Plan, drawn: Collection[str]) -> Iterator[str]:
     scenario = plan.scenario
     trees = [*plan.formulas.values(), *plan.extra_inputs.values(), *scenario.disease_free.values()]
     trees += [*plan.steady.values(), *(probe.quantity for probe in plan.program.probes + plan.program.series)]
+    trees += [value for table in scenario.inputs for value in table.values]
     wanted = {*scenario.model.params, *scenario.model.states, *(name for tree in trees for name in names(tree))}
-    used = scenario.sources(wanted, drawn)
+    used = scenario.sources(wanted | used_during_run(scenario), drawn)
     if idle := [name for name in drawn if name not in used]:
         yield f"Nothing uses {listed(idle)}, so drawing it changes no result. Refer to it in `params`."
 
@@ -72,7 +77,8 @@ def _is_closed_total(tree: Expression, scenario: Scenario) -> bool:
     """The usual N = S + I + R, where flows only move people about. That needs no run."""
     flows = structure(scenario.dynamics).flows.values()
     parts = sorted(show(node) for node in walk(tree) if getattr(node, "function", None) != "+")
-    closed = bool(flows) and all(flow.source and flow.target for flow in flows) and not scenario.dynamics.events
+    ends = [(flow.source, flow.target) for flow in flows] + [(move.source, move.target) for move in scenario.moves]
+    closed = bool(flows) and all(map(all, ends)) and not scenario.dynamics.events
     return closed and parts == sorted(scenario.dynamics.states)
 
 

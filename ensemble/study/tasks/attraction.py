@@ -54,7 +54,7 @@ def run(job: Job) -> Summary:
     scenario, result, options = job.study.scenario, job.result, Options.read(job)
     system, choice = options.system, choose_equilibrium(options.system, options.equilibrium)
     result.warn(*choice.warnings)
-    if scenario.interventions or scenario.dynamics.events:
+    if scenario.interventions or scenario.moves or scenario.inputs or scenario.dynamics.events:
         job.note_steady_values()
     conserved = _report_ties(result, system)
 

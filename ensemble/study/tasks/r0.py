@@ -7,9 +7,9 @@ import numpy as np
 
 from ensemble.analysis.elimination import matrix_backend
 from ensemble.analysis.r0.audit import Audit, audits
-from ensemble.analysis.r0.reproduction import Generation, NextGeneration, elasticities, next_generation
+from ensemble.analysis.r0.reproduction import Generation, NextGeneration, elasticities, from_start, next_generation
 from ensemble.errors import listed
-from ensemble.evaluation.periodic import Periods, first_period, periodic_r0, periodic_slopes
+from ensemble.evaluation.periodic import Periods, periodic_r0, periodic_slopes
 from ensemble.model.expressions.tree import evaluate
 from ensemble.report.plots import index_plots
 from ensemble.report.result import Chart, Table
@@ -53,7 +53,8 @@ def run(job: Job) -> Summary:
     }
     if generation:
         summary["next_generation"], summary["infection_shares"] = generation.matrix, _report_matrix(job, generation)
-        used = matrix_backend(scenario.dynamics, job.backend).used(Generation(scenario.dynamics), scenario.nominal)
+        dynamics = from_start(scenario).dynamics
+        used = matrix_backend(dynamics, job.backend).used(Generation(dynamics), scenario.nominal)
     else:
         used = Periods.of(scenario, job.backend, {}).backend_used
     job.effort["backend"], result.tables["elasticities"] = used, ranking  # R0 is printed last
@@ -88,7 +89,7 @@ def _stationary(job: Job, generation: NextGeneration) -> R0Summary:
 
 def _periodic(job: Job) -> R0Summary:
     scenario, period = job.study.scenario, job.study.scenario.period or 0.0
-    audit, start = periodic_r0(scenario, job.backend), first_period(scenario)
+    audit, start = periodic_r0(scenario, job.backend), scenario.start
     values = np.array([scenario.nominal[name] for name in scenario.params])
     changes = np.where(values == 0, 0.0, values * periodic_slopes(scenario, scenario.params, job.backend))
     found = dict(zip(scenario.params, changes / (audit.R0 or np.nan), strict=True))
@@ -97,7 +98,7 @@ def _periodic(job: Job) -> R0Summary:
         f"R0 is that of the system with period {period:g} (Bacaër and Guernaoui, 2006; Wang and Zhao, 2008): the "
         "divisor of new infections at which the largest Floquet multiplier of the infected is 1, along the periodic "
         f"disease-free solution. It was found by integrating from t = {start:g} to {start + period:g}, with the "
-        "interventions then in force. The elasticities, (∂R0/∂p)(p/R0), are finite differences."
+        "interventions that repeat or last. The elasticities, (∂R0/∂p)(p/R0), are finite differences."
     )
     return {**summary, "period": period}
 

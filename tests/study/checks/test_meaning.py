@@ -176,3 +176,26 @@ def test_the_share_of_cut_off_peaks_is_scipys():
 def test_a_quantity_that_has_levelled_off_is_not_cut_off(end, rising):
     found = ensemble.simulate(sir(), time={"end": end}, outputs={"a": "max(infection / 2)", "b": "max(R)"})
     assert [warning.partition(" still rises")[0] for warning in found.warnings] == rising
+
+
+@pytest.mark.parametrize(("condition", "warned"), [("I == 100", True), ("I >= 100", False), ("not (I < 100)", False)])
+def test_waiting_for_an_equality(condition, warned):
+    assert len(of_outputs({"day": f"first({condition})"})) == warned
+    assert len(of_model(sir(), interventions=[{"param": "beta", "when": condition, "factor": 0.5}])) == warned
+
+
+def test_what_only_a_trigger_or_a_move_reads_is_in_use():
+    policy = [{"move": "doses", "from": "S", "to": "R", "when": "I > limit"}]
+    policy += [{"param": name, "start": 50, "factor": 2} for name in ("doses", "limit")]
+    assert of_model(sir(params={"doses": 5, "limit": 100}), interventions=policy) == []
+
+
+@pytest.mark.exhaustive
+def test_arrivals_change_a_total():
+    (warning,) = of_model(sir(params=TOTAL), interventions=[{"move": 100, "to": "S", "start": 5}])
+    assert warning.startswith("N = S + I + R")
+
+
+def test_a_table_outside_a_form():
+    keys = {"inputs": {"mobility": {"times": [0, 30], "values": [1, 0.5]}}, "params": {"beta": "0.3 * mobility"}}
+    assert "beta keeps its first value" in of_outputs({"rt": "beta / gamma * at(S, 10) / N"}, **keys)[0]
