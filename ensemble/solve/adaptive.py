@@ -29,6 +29,8 @@ from ensemble.solve.system import Equations, GraphSystem, Piece, System, system_
 from ensemble.solve.timeline import Clock
 
 SETTINGS = ("#end", "#tolerance", "#depth", "#longest", "#limit", "#eps", "#tiny")
+_NOISE = 1024  # units in the last place
+_FIRST_STEP = 2e-5  # of the run
 _STEPPING, _AT_STOP, _DONE, _STALLED = 0.0, 1.0, 2.0, 3.0
 
 
@@ -88,7 +90,7 @@ class Adaptive:
         crossings = (
             Crossings.none_yet(self.system) if self.system.smoothness.size or self._run.timeline.triggers else None
         )
-        now = _Progress(run, t, zero, (values["#end"] - t) / 256, zero, zero + jnp.inf, zero, crossings, None)
+        now = _Progress(run, t, zero, (values["#end"] - t) * _FIRST_STEP, zero, zero + jnp.inf, zero, crossings, None)
         if not self._run.series:
             return now
         shape = jax.eval_shape(lambda values, now: self._attempt(values, now)[1].course, values, now).shape
@@ -193,9 +195,11 @@ class Adaptive:
         system, scales = self.system, _scales(values, now.t)
         # No shorter step can be taken at a jump that is not located, nor where a root leaves 0.
         forced = ~step.accurate & (step.length < 1.5 * scales.least)
-        stalls = rarely(forced, lambda _: jnp.where(self._is_calm(values, piece, step), 0.0, 1.0), jnp.zeros(())) > 0
-        cut = Cut(step.length, step.end[: system.carried], _columns(step.course, self._rows))
-        crossings = now.crossings
+        end, wild = rarely(
+            forced, lambda _: self._nudged(values, piece, step.length), (step.end[: system.carried], jnp.zeros(()))
+        )
+        cut = Cut(step.length, end, _columns(step.course, self._rows))
+        crossings, stalls = now.crossings, wild > 0
         if crossings is not None:
             cut, crossings = cut_at_fence(system, piece, step.course, cut, crossings, scales)
         arrives, taken = cut.length >= stop - now.t, (step.accurate | forced) & ~stalls
@@ -228,12 +232,18 @@ class Adaptive:
         floors = jnp.where(first > 0, first, jnp.where(least < jnp.inf, least, 1.0)) * values["#depth"]
         infected = np.pad(np.isin(dynamics.states, dynamics.infected), (0, system.size - system.states))
         floors = jnp.where(infected, jnp.where(infected, sizes, 0.0).sum() * values["#depth"], floors)
-        return sizes + (floors + values["#tiny"]) + jnp.pad(piece.fences[2], (system.first_fence, 0))
+        floors += values["#tiny"] + jnp.pad(piece.fences[2], (system.first_fence, 0))
+        # A difference of large terms cannot be followed more closely than their rounding.
+        terms, span = self.system.cancelling(piece), values["#end"] - values["#start"]
+        lasting = np.isin(range(system.size), range(system.states, system.carried))
+        return sizes + floors + terms * jnp.where(lasting, span, 1.0) * (_NOISE * values["#eps"] / values["#tolerance"])
 
-    def _is_calm(self, values: Arrays, piece: Piece, step: Step) -> jax.Array:
-        """Whether the states hardly move, which is not so where a solution blows up."""
-        start, end = piece.z[: self.system.states], step.end[: self.system.states]
-        return jnp.abs(end - start).sum() <= jnp.sqrt(values["#eps"]) * (jnp.abs(start).sum() + 1.0)
+    def _nudged(self, values: Arrays, piece: Piece, length: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Euler's step, which looks at nothing beyond its start; and 1 if the states leap, as where they blow up."""
+        system = self.system
+        change = length * system.rates(piece, piece.t, piece.z)[: system.carried]
+        size, moved = (jnp.abs(rows[: system.states]).sum() for rows in (piece.z, change))
+        return piece.z[: system.carried] + change, jnp.where(moved <= jnp.sqrt(values["#eps"]) * (size + 1.0), 0.0, 1.0)
 
     def _with_rows(self, run: Carry, y: jax.Array) -> Carry:
         states = self.system.states
@@ -244,7 +254,7 @@ class Adaptive:
             course, is_state = cut.course[:, self._rows.index(row)], row < self.system.states
 
             def refine(peak: Peak) -> Peak:
-                value, s = polynomial.highest(course)
+                value, s = polynomial.highest(course, peak.time is not None)
                 return higher(peak, value, t + s * cut.length)
 
             if not is_state or self._run.timeline.has_clock:

@@ -10,12 +10,15 @@ from jax import lax
 from ensemble.arrays import Numeric
 
 _SAMPLES = 8
-_PEAK_TURNS, _ROOT_TURNS = 3, 8  # of Newton's method
+_ROOT_TURNS = 8  # of Newton's method
 
 
 @jax.jit  # so that it is traced once
 def value_at(course: jax.Array, s: Numeric) -> jax.Array:
-    return functools.reduce(lambda total, term: total * s + term, reversed(jnp.unstack(course)))
+    """The odd and the even terms are summed apart, which halves the chain that must wait on itself."""
+    terms, square = jnp.unstack(course), s * s
+    even, odd = (functools.reduce(lambda total, term: total * square + term, terms[k::2][::-1]) for k in (0, 1))
+    return odd * s + even
 
 
 def slope_of(course: jax.Array) -> jax.Array:
@@ -40,8 +43,8 @@ def may_turn_down(course: jax.Array) -> jax.Array:
     return course[1] + (jnp.where(course[2:] < 0, course[2:], 0.0) * _powers(course)[2:]).sum(0) < 0
 
 
-def highest(course: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The greatest value, and the first s at which it is reached."""
+def highest(course: jax.Array, timed: bool = False) -> tuple[jax.Array, jax.Array]:
+    """The greatest value, and the first s at which it is reached; but that has all its digits only if `timed`."""
     best, s = course[0], jnp.zeros_like(course[0])
     for point, value in zip(_points(), _sampled(course), strict=True):
         best, s = jnp.where(value > best, value, best), jnp.where(value > best, point, s)
@@ -52,7 +55,7 @@ def highest(course: jax.Array) -> tuple[jax.Array, jax.Array]:
         moved = s - value_at(slope, s) / jnp.where(bend < 0, bend, -1.0)
         return jnp.where(bend < 0, -_at_least(-_at_least(moved, low), -high), s)
 
-    top = lax.fori_loop(0, _PEAK_TURNS, turn, s)
+    top = lax.fori_loop(0, 2 + 2 * timed, turn, s)
     value = value_at(course, lax.stop_gradient(top))  # at a peak, moving s changes nothing
     return jnp.where(value >= best, value, best), jnp.where(value >= best, top, s)
 

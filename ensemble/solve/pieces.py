@@ -4,12 +4,24 @@ Each `where`, `min`, `max`, `abs` or `floor` of the state or the time gets a *mo
 in force, and stays as it is through a step. A *fence* says how long the mode is right.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ensemble.model.graph.linear import Elimination
-from ensemble.model.graph.nodes import Graph, Node, Scalar, apply, dot, reachable, rebuild, substitute, with_args
+from ensemble.model.graph.nodes import (
+    Graph,
+    Node,
+    Scalar,
+    apply,
+    dot,
+    reachable,
+    rebuild,
+    substitute,
+    varies_with,
+    with_args,
+)
 from ensemble.model.graph.series import derivatives
 from ensemble.model.structure import PARAM, STATE, TIME
 
@@ -17,6 +29,7 @@ from ensemble.model.structure import PARAM, STATE, TIME
 JUMP, KINK, SMOOTH = 1, 2, 4
 # exp and tanh are constant, for all that a step can see, until their argument comes within so many strides of 0.
 _STRIDE, _STRIDES = 3.0, 12.0
+_SUMS = ("add", "sub", "neg")
 
 
 class Fence(NamedTuple):
@@ -94,7 +107,7 @@ class Pieces:
         if node.op == "item":  # of a branch in the model's own code
             holds, *choices = args[0].args  # type: ignore[union-attr]
             return apply("select", holds, choices[node.label], choices[len(choices) // 2 + node.label])
-        if not any(map(_moves, args)):
+        if not any(map(moves, args)):
             return with_args(node, args)
         match node.op:
             case "lt" | "le":
@@ -111,8 +124,10 @@ class Pieces:
             case "rem":
                 sign = apply("select", apply("lt", self._side(u := apply("div", *args), 0.0, JUMP), 0.0), -1.0, 1.0)
                 return apply("sub", args[0], sign * self._floor(sign * u) * args[1])
-            case "exp" | "expm1" | "tanh" if not args[0].varies & STATE:  # type: ignore[union-attr]
+            case "exp" | "expm1" | "tanh" if not varies_with(args[0]) & STATE:
                 self._approach(args[0])
+            case "pow" if not moves(args[0]) and not varies_with(args[1]) & STATE:
+                self._approach(apply("mul", args[1], apply("log", args[0])))
         return with_args(node, args)
 
     def _mode(self, value: Scalar) -> Node:
@@ -128,7 +143,7 @@ class Pieces:
             mode = self._mode(gap := apply("sub", a, b))
             low = apply("select", apply("lt", mode, 0.0), -math.inf, 0.0)
             high = apply("select", apply("lt", 0.0, mode), math.inf, 0.0)
-            self.fences.append(Fence(gap, low, high, apply("abs", a) + apply("abs", b), smoothness))
+            self.fences.append(Fence(gap, low, high, _size(gap), smoothness))
         fence = self.fences[index := self._sides[a, b]]
         self.fences[index] = fence._replace(smoothness=min(smoothness, fence.smoothness))
         return list(self.modes)[index]
@@ -147,8 +162,17 @@ class Pieces:
         self.fences.append(Fence(value, low, high, apply("abs", value) + 1.0, SMOOTH))
 
 
-def _moves(value: Scalar) -> bool:
-    return isinstance(value, Node) and bool(value.varies & (STATE | TIME))
+def _size(value: Scalar) -> Scalar:
+    """The sum of the sizes of the terms that it adds up."""
+    terms = reachable([value], lambda node: node.args if node.op in _SUMS else ())
+    parts = (arg for node in terms if node.op in _SUMS for arg in node.args if getattr(arg, "op", "") not in _SUMS)
+    return functools.reduce(
+        functools.partial(apply, "add"), [apply("abs", part) for part in parts] or [apply("abs", value)]
+    )
+
+
+def moves(value: Scalar) -> bool:
+    return bool(varies_with(value) & (STATE | TIME))
 
 
 def _changes(sliding: Scalar, olds: Sequence[Scalar], news: Sequence[Scalar]) -> list[Scalar]:

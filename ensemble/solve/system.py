@@ -16,7 +16,7 @@ import numpy as np
 
 from ensemble.arrays import Numeric
 from ensemble.model.dynamics import Arrays, Dynamics, stack
-from ensemble.model.expressions.tree import Call, Expression, Name, call, walk
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, walk
 from ensemble.model.graph.formula import Formula
 from ensemble.model.graph.nodes import Graph, Node, Scalar, apply, reachable, substitute, varies_with
 from ensemble.model.graph.series import derivatives
@@ -99,6 +99,12 @@ class System:
     def operations(self) -> int:
         """Those of F; here a guess."""
         return 20 * self.size
+
+    def cancelling(self, piece: Piece) -> jax.Array:
+        """For each row that follows a difference, the size of its terms. The rest get 0."""
+        sizes = [_terms(quantity) for quantity in (*self.equations.integrands, *self.riders)]
+        found = self.equations.measure(sizes, piece.t, piece.z[: self.states], piece.p)
+        return jnp.pad(found, (self.states, self.size - self.first_fence))
 
     def begin(self, t: jax.Array, y: jax.Array, p: Arrays, arrived: jax.Array) -> Piece:
         """`y` has the states and integrals. `arrived` flags the surfaces that the solution may be sliding along."""
@@ -185,3 +191,12 @@ class GraphSystem(System):
         bounds: list[Scalar] = [getattr(fence, part) for part in ("low", "high", "size") for fence in pieces.fences]
         outputs = pieces.at_start(substitute([*self.modes, *self.passengers, *bounds], sliding))
         return Formula([[self.t], self.z[: self.states], self.params, self.flags], outputs)
+
+
+def _terms(quantity: Expression) -> Expression:
+    match quantity:
+        case Call("abs" | "neg", (inner,)):
+            return _terms(inner)
+        case Call("+", terms) if any(isinstance(term, Call) and term.function == "neg" for term in terms):
+            return call("+", *(call("abs", term) for term in terms))
+    return Number(0.0)

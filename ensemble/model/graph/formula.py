@@ -88,7 +88,7 @@ def _shape(*operands: jax.Array, formula: Formula) -> object:
 
 def _differentiate(operands: Sequence[jax.Array], tangents: Sequence[jax.Array], formula: Formula) -> object:
     both = formula.with_tangents(*operands, *map(ad.instantiate_zeros, tangents))
-    return both[: len(formula.outputs)], both[len(formula.outputs) :]
+    return formula(*operands), both[len(formula.outputs) :]
 
 
 def _batch(operands: Sequence[jax.Array], axes: Sequence[int | None], formula: Formula) -> object:

@@ -120,6 +120,8 @@ def apply(op: str, *args: Scalar) -> Any:
             return x
         case ("select", c, bool(), _) | ("select", c, Node(op="lt" | "le" | "eq" | "ne" | "and" | "or" | "not"), _):
             return apply("or", apply("and", c, args[1]), apply("and", apply("not", c), args[2]))
+        case ("select", c, Node(op="select", args=(d, x, y)), z) if y == z:
+            return apply("select", apply("and", c, d), x, y)
         case ("and" | "or", bool(holds), x) | ("and" | "or", x, bool(holds)):
             return x if holds == (op == "and") else holds
     return graph.node(op, args)

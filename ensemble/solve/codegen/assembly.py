@@ -48,7 +48,7 @@ class Assembly:
         return "\n".join([*sorted(self.declarations), self.header(parameters), *self.lines, "  ret void", "}"])
 
     def header(self, parameters: str) -> str:
-        return f'define void @kernel({parameters}) nounwind "min-legal-vector-width"="512" {{'
+        return f'define void @kernel({parameters}) nounwind alignstack(64) "min-legal-vector-width"="512" {{'
 
     @contextlib.contextmanager
     def loop(self, start: str | int, stop: str | int, step: int = 1) -> Iterator[str]:

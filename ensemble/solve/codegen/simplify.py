@@ -19,6 +19,7 @@ def simplify(roots: list[Scalar], step: int, carry: int) -> list[Scalar]:
     moving = step | carry
     nodes = reachable(roots)
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
+    whole = {arg for node in nodes if node.op == "mul_add" for arg in node.args}  # such a chain is in its best form
     divisors = Counter(node.args[1] for node in nodes if node.op == "div")
 
     def regroup(node: Node, results: list[Any]) -> Sum:
@@ -41,6 +42,8 @@ def simplify(roots: list[Scalar], step: int, carry: int) -> list[Scalar]:
         else:
             value = with_args(node, map(_written_out, args))
             total = {value: 1.0} if varies_with(value) & moving else {1.0: value}
+        if node in whole:
+            return {_written_out(total): 1.0}
         # A sum that is used twice is computed once, and not merged into both of its users.
         return dict([_as_product(total)]) if uses[node] > 1 else total
 

@@ -17,6 +17,8 @@ from ensemble.solve.methods.base import Control, Step, combination, largest_erro
 from ensemble.solve.system import Piece, System
 
 _STAGES = 16  # twelve for the step, one at its end, and three for the interpolant
+# The pair's estimates leave out the interpolant's own stages, one of which may land on a pulse.
+_LAST_TERM = 1e-3
 
 
 def for_accuracy(rtol: float) -> "RungeKutta":
@@ -45,8 +47,11 @@ class RungeKutta:
 
         slopes = lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, system.size)))
         end = piece.z + h * combination(tableau.stages[12], slopes)
-        fifth, third = (largest_error(system, h * combination(row, slopes), end, control) for row in tableau.errors)
+        fifth, third, last_term = (
+            largest_error(system, h * combination(row, slopes), end, control) for row in tableau.errors
+        )
         error = jnp.where(fifth < 1e9, fifth * fifth / jnp.sqrt(fifth * fifth + 0.01 * third * third + 1e-30), fifth)
+        error = jnp.maximum(error, last_term)
         course = jnp.concatenate([piece.z[None], h * combination(tableau.powers, combination(tableau.dense, slopes))])
         return Step(h, end, course, error <= 1, next_length(h, error, 8, control))
 
@@ -58,7 +63,7 @@ def _row(table: np.ndarray, index: jax.Array) -> jax.Array:
 class _Tableau(NamedTuple):
     stages: np.ndarray
     times: np.ndarray
-    errors: np.ndarray  # of order 5, and of order 3
+    errors: np.ndarray  # of order 5; of order 3; and the interpolant's last term
     dense: np.ndarray  # the interpolant, in the basis s, s(1 - s), s²(1 - s), s²(1 - s)², …
     powers: np.ndarray  # from that basis to s, s², …
 
@@ -73,10 +78,11 @@ def _tableau() -> _Tableau:
     stages = np.vstack([padded(DOP853.A), padded(DOP853.B), DOP853.A_EXTRA])
     whole, (first, last) = stages[12], np.eye(_STAGES)[[0, 12]]
     basis = [Polynomial([0, 1]) ** (k // 2 + 1) * Polynomial([1, -1]) ** ((k + 1) // 2) for k in range(7)]
+    dense = np.vstack([whole, first - whole, 2 * whole - first - last, DOP853.D])
     return _Tableau(
         stages,
         np.r_[DOP853.C, 1.0, DOP853.C_EXTRA],
-        padded(np.array([DOP853.E5, DOP853.E3])),
-        np.vstack([whole, first - whole, 2 * whole - first - last, DOP853.D]),
+        np.vstack([padded(np.array([DOP853.E5, DOP853.E3])), _LAST_TERM * dense[-1]]),
+        dense,
         np.array([np.pad(term.coef[1:], (0, 7 - term.degree())) for term in basis]).T,
     )
