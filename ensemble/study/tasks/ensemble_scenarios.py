@@ -20,6 +20,7 @@ from ensemble.study.job import Job
 from ensemble.study.tasks.ensemble_statistics import KINDS, Numbers, numbers_of, shown_kinds, undefined_warnings
 from ensemble.study.variants import MAX_RUNS, read_variants
 from ensemble.uncertainty.ensemble import Alternative, Described, EnsembleOutcome
+from ensemble.uncertainty.replicates import part_of
 from ensemble.uncertainty.sampling import Source
 
 _ROUNDING = {"float64": 1e-12, "float32": 1e-5}
@@ -43,7 +44,16 @@ def prepare(job: Job, given: Raw, source: Source) -> dict[str, Alternative]:
         for name, changes in scenarios.items():
             with _left_out(job, f"Scenario {name} is"):
                 alternatives[str(name)] = _alternative(job, name, changes, pilot, source.count)
+    if alternatives and _began_without_scenarios(job):
+        job.result.warn("The scenarios are left out, since this run began without them. Start it again to get them.")
+        return {}
     return alternatives
+
+
+def _began_without_scenarios(job: Job) -> bool:
+    """A checkpoint of the first release, which ignored them, has no sums of theirs."""
+    done, tally = job.runner.store.load(lambda chunk: {}) if job.runner.store else (0, {})
+    return done > 0 and not part_of(tally, 1)
 
 
 @contextmanager

@@ -1,6 +1,9 @@
 """What holds for every task that draws: the files it writes, a GPU, resuming, and draws from a fit."""
 
 import json
+import runpy
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,6 +86,16 @@ def test_a_cluster_gives_the_same_numbers(command):
             remote = command(*SIR, *words, f"cluster={cluster.scheduler_address}").summary
             assert remote["cluster_workers"] == 1
             assert numbers(remote) == numbers(command(*SIR, *words).summary)
+
+
+def test_a_run_of_the_first_release_resumes_without_the_scenarios_that_it_ignored(command, tmp_path):
+    release = Path(__file__).parents[2] / "release"
+    shutil.copytree(release / "stored", tmp_path, dirs_exist_ok=True)
+    words = runpy.run_path(release / "make_stored.py")["KILLED"]["ensemble"]
+    found = command("outbreak.yaml", *words, SCENARIO, "out=killed_ensemble", "resume=true").summary
+    assert found["resumed"] > 0
+    assert "scenarios" not in found
+    assert any("began without them" in warning for warning in found["warnings"])
 
 
 def test_draws_may_name_only_a_fits_study(command, tmp_path):
