@@ -1,5 +1,5 @@
 # Which rate the forecast of the 1978 influenza outbreak owes its uncertainty to
-# The fit is run first. Its posterior ties beta to gamma, so Sobol indices would not apply.
+# The fit is run first. In its posterior beta and gamma are not independent, as Sobol indices would need.
 model: sir
 task: shapley
 draws: influenza_1978.yaml

@@ -67,6 +67,9 @@ def scenarios(
         _ranges(left, np.arange(shown + 1), values[: shown + 1, row])
         _ranges(right, np.arange(shown) + 1, differences[:shown, row])
         right.axvline(0, color=GREY, linewidth=0.8, linestyle="-")
+        # The solver's error alone must not fill the axis.
+        least = 1e-4 * np.nanmax(np.abs(values[:, row]), initial=0)
+        right.set_xlim(min(right.get_xlim()[0], -least), max(right.get_xlim()[1], least))
         for place, share in enumerate(better[:shown, row], 1):
             text = f"better in {100 * share:.4g}%" if np.isfinite(share) else "undefined"
             right.text(1.02, place, text, va="center", transform=right.get_yaxis_transform())
