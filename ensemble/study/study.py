@@ -11,6 +11,7 @@ from ensemble.model.expressions.tree import names
 from ensemble.model.scenario import Scenario
 from ensemble.report.plots.style import FORMATS
 from ensemble.study import schema
+from ensemble.study.dates import inputs_dated_by_data
 from ensemble.study.models import study_model
 from ensemble.study.time import Time
 from ensemble.uncertainty.distributions import DISCRETE
@@ -48,6 +49,7 @@ class Study:
     def read(cls, given: Mapping[str, Raw]) -> "Study":
         settings = schema.completed(given)
         model = study_model(settings)
+        settings["inputs"] = inputs_dated_by_data(given, model)
         scenario = _scenario(model, settings)
         settings["time"] = {
             **model.time,

@@ -68,8 +68,8 @@ def _left_out(job: Job, subject: str) -> Iterator[None]:
 def _alternative(job: Job, name: str, changes: Raw, pilot: Arrays, count: int) -> Alternative:
     study = job.study
     (variant,) = read_variants(replace(study, settings={**study.settings, "scenarios": {name: changes}, "starts": []}))
-    values = {**((changes or {}).get("params") or {}), **((changes or {}).get("initial") or {})}
-    drawn = {key: row for key, row in pilot.items() if values.get(key) is None}
+    parts = [(changes or {}).get(part) or {} for part in ("params", "initial", "inputs")]
+    drawn = {key: row for key, row in pilot.items() if all(part.get(key) is None for part in parts)}
     own = replace(job.of(variant.study), runner=replace(job.runner, store=None))  # which keeps the study's method
     evaluator = own.evaluator(drawn, draws=count if drawn else 1)
     doubts = (*variant.study.warnings, *own.result.warnings)

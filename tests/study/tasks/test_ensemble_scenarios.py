@@ -63,6 +63,13 @@ def test_a_value_that_a_scenario_sets_replaces_the_drawn_one():
     assert [own["difference"][name]["better"] for name in ("log", "root")] == pytest.approx([0.75, 0.25], abs=0.002)
 
 
+def test_a_table_that_a_scenario_gives_replaces_the_drawn_value():
+    rising = {"inputs": {"r": {"times": [0, 2], "values": [0, 1]}}}
+    found = ensemble.ensemble(GROWTH, n=50, outputs={"log": "log(final(x))"}, scenarios={"rising": rising})
+    own = found.summary["scenarios"]["rising"]["outputs"]["log"]
+    assert [own["mean"], own["sd"]] == pytest.approx([1, 0], abs=1e-5)
+
+
 def test_the_solvers_error_is_neither_better_nor_worse():
     idle = {"interventions": [{"param": "r", "start": 0.123, "end": 1.234, "factor": 1}]}
     found = ensemble.ensemble(GROWTH, n=500, outputs={"x": "final(x)"}, scenarios={"idle": idle, "same": None})
