@@ -111,9 +111,9 @@ class Backend:
     @contextlib.contextmanager
     def placed(self, chunk: int) -> Iterator[None]:
         """The context in which a chunk is worked on. The devices take turns to run its programs."""
-        cpus = devices.cpus()
+        cpu = (cpus := devices.cpus())[chunk % len(cpus)]
         # Failed draws are counted, not warned of.
-        with np.errstate(all="ignore"), jax.default_device(cpus[chunk % len(cpus)]), _set(_chunk, chunk):
+        with np.errstate(all="ignore"), jax.default_device(cpu), _set(_chunk, chunk), _set(_xp, np):
             yield
 
     def resident(self, chunk: int, draws: int, work: Callable[[Namespace], T]) -> T:
