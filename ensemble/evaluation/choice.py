@@ -61,7 +61,8 @@ def may_be_stuck(pilots: Pilots, request: Request) -> bool:
     if isinstance(_system(pilots), GraphSystem):
         return False
     methods = dict.fromkeys([_explicit(pilots, request), sturdiest(pilots.evaluator, request.rtol)])
-    return _unfinished(pilots.run(*(_steps(method, request).but(limit=_STALL) for method in methods))) > 0
+    close = (closely(pilots, request, _steps(method, request)).but(limit=_STALL) for method in methods)
+    return _unfinished(pilots.run(*close)) > 0
 
 
 def untried(pilots: Pilots, request: Request) -> tuple[OwnSteps, OwnSteps]:

@@ -3,6 +3,7 @@
 The first coefficient is a directional derivative, so this is also how a graph is differentiated.
 """
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 
 from ensemble.model.graph.nodes import Node, Scalar, apply, dot, reachable
@@ -74,7 +75,13 @@ class Series:
             for arg, slope, first in self._slopes(node)
             for j in range(1, k + 1)
         )
-        return apply("mul", dot(terms), 1 / k)
+        found = apply("mul", dot(terms), 1 / k)
+        return apply("select", self._stays_zero(args[0], k), 0.0, found) if node.op in ("sqrt", "pow") else found
+
+    def _stays_zero(self, x: Scalar, k: int) -> Scalar:
+        """Then so does a root of x, though its slope there is infinite."""
+        zeros = (apply("eq", self.coefficient(x, j), 0.0) for j in range(k + 1))
+        return functools.reduce(functools.partial(apply, "and"), zeros)
 
     def _product(self, a: Scalar, b: Scalar, k: int, total: Scalar) -> Scalar:
         at = self.coefficient
