@@ -18,7 +18,8 @@ from ensemble.solve.pieces import SMOOTH
 from ensemble.solve.program import MAX_STEPS
 from ensemble.solve.status import Status
 
-_MARGIN = 0.5  # of rtol, for the draws between the pilots
+# Of rtol, for the draws between the pilots. The pair's estimate is a difference, which in some draws all but cancels.
+_MARGINS = {"taylor": 0.5, "stiff": 0.5, "runge_kutta": 0.2}
 _UNCALIBRATED = 1 / 64  # of the tolerance, for a second method that no pilot may have needed
 _MOST_SEARCHING_STEPS = 4096  # in a run, of steps that are kept short so as to find a pulse
 _TRIAL_STEPS = 2**14  # of RK4, to see whether it gets through where no other method does
@@ -35,7 +36,7 @@ def settle_tolerance(pilots: Pilots, request: Request) -> Settled:
     if may_fall_back and may_be_stuck(pilots, request) and (settled := by_rk4()):
         return settled
     steps, again = choose(pilots, request)
-    steps, goal = steps.but(tolerance=request.tolerance or min(request.rtol, 1e-3)), _MARGIN * min(request.rtol, 1e-2)
+    steps = steps.but(tolerance=request.tolerance or min(request.rtol, 1e-3))
 
     def with_retry(first: OwnSteps) -> tuple[OwnSteps, OwnSteps]:
         """The limit was set at the loosest tolerance. The number of steps goes with about its fifth root."""
@@ -48,7 +49,7 @@ def settle_tolerance(pilots: Pilots, request: Request) -> Settled:
     reference = pilots.run(*(close := [closely(pilots, request, each) for each in with_retry(steps)]))
     if may_fall_back and _rk4_gets_further(pilots, request, reference) and (settled := by_rk4()):
         return settled
-    error, steps, trial = _tightened(pilots, request, goal, steps, with_retry, _sound(pilots, close, reference))
+    error, steps, trial = _tightened(pilots, request, steps, with_retry, _sound(pilots, close, reference))
     if may_fall_back and error.size > USELESS_ERROR and (settled := by_rk4()):
         return settled
     finding = f"a tighter tolerance changes {error.of} by {error.size:.1e} of its size"
@@ -73,13 +74,13 @@ def settle_tolerance(pilots: Pilots, request: Request) -> Settled:
 def _tightened(
     pilots: Pilots,
     request: Request,
-    goal: float,
     steps: OwnSteps,
     with_retry: Callable[[OwnSteps], tuple[OwnSteps, OwnSteps]],
     reference: Trial,
 ) -> tuple[Error, OwnSteps, Trial]:
-    """The first steps that meet the goal, or else the best. `reference` is `closely` to the given ones."""
+    """The first steps that meet `rtol` with a margin, or else the best. `reference` is `closely` to the given ones."""
     tried: list[tuple[Error, OwnSteps, Trial]] = []
+    goal = _MARGINS[steps.method.name] * min(request.rtol, USELESS_ERROR)
     close, tightest = closely(pilots, request, steps), 64 * steps.least_tolerance()
     while True:
         if steps.tolerance < 32 * close.tolerance or steps.longest < 2 * close.longest:
