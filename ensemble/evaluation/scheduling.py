@@ -7,11 +7,12 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Event
-from ensemble.model.expressions.logic import negation
-from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, names
+from ensemble.model.expressions.logic import instant_in, negation
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, names, show
 from ensemble.model.inputs import Input
 from ensemble.model.policy import Intervention, Move, Timing
 from ensemble.model.scenario import Scenario
+from ensemble.model.structure import structure
 from ensemble.solve.stops import Column, Listed, Once, Repeated, Stop
 from ensemble.solve.timeline import Change, Jump, Period, Schedule, Table, Timeline, Trigger, Window, Windows
 
@@ -52,6 +53,11 @@ class Scheduler:
     def _schedules(self) -> tuple[Schedule, ...]:
         """The parameters that interventions and tables change, and those derived from them, which must follow."""
         scenario, inputs = self.scenario, {each.name: each for each in self.scenario.inputs}
+        if drawn := sorted(scenario.following.intersection(self.drawn)):
+            raise InputError(
+                f"{drawn[0]}: follows a table, so it cannot be drawn. Remove it from `uncertain`, and draw a name in "
+                "the table's `values`, or a factor of it."
+            )
         schedules: dict[str, Schedule] = {}
         common = {member: name for name, members in scenario.model.members.items() for member in members}
         listed = list(self._windows(common))
@@ -60,8 +66,6 @@ class Scheduler:
             changes, shift = self._changes(param, common.get(param), listed), f"#shift {param}"
             followed = [schedules[name] for name in names(definition) if name in schedules]
             if param in inputs:
-                if param in self.drawn:
-                    raise InputError(f"{param}: follows a table, so it cannot be drawn. Draw a name in its `values`.")
                 flows = inputs[param].between == "linear"
                 schedules[param] = Schedule(param, changes, self._follow(inputs[param]), shift, flows)
             elif followed and param in scenario.params and param not in self.drawn:
@@ -209,10 +213,19 @@ class Scheduler:
     def _trigger(
         self, when: Expression, until: Expression | None = None, period: Period | None = None, initially: bool = False
     ) -> str:
+        for test in (when, until) if until else (when,):
+            self._refuse_instants(test)
         name, when, until = self._fresh("trigger"), self.in_loop(when), until and self.in_loop(until)
         self.triggers.append(Trigger(name, when, until, period, initially))
         self.conditions += _awaited(Name(name), when, until)
         return name
+
+    def _refuse_instants(self, test: Expression) -> None:
+        dynamics = self.scenario.dynamics
+        if instant := instant_in(test, {"t", *structure(dynamics).names}, dict(dynamics.let)):
+            raise InputError(
+                f"The condition `{show(instant)}` may hold for an instant alone, and be missed. Compare with >= or <=."
+            )
 
     def _fresh(self, kind: str) -> str:
         return f"#{kind} {next(self._numbers)}"

@@ -153,6 +153,9 @@ def _entry(content: Raw, key: str, scope: Scope) -> Intervention | Move:
         for name, value in spec.items()
         if name not in ("param", "from", "to") and value is not None
     }
+    for name in ("move", "factor", "value"):
+        if isinstance(amount := given.get(name), Number) and not np.isfinite(amount.value):
+            raise InputError(f"{key}.{name}: evaluates to {amount.value}. Check for a division by zero.")
     start = scope.start if is_move else 0.0 if "every" in given else min(scope.start, 0.0)
     timing = {"start": Number(start)} | {name: given[name] for name in (*_TIMES, *_CONDITIONS) if name in given}
     if is_move:

@@ -90,6 +90,6 @@ def _columns(draws: Mapping[str, Raw], study: Study) -> dict[str, np.ndarray]:
             raise InputError(f"draws: {name} must be a number or a flat array of numbers, and not empty.")
     if len(lengths := {len(column) for column in columns.values() if column.ndim} or {1}) > 1:
         raise InputError(f"draws: the arrays must have one length, not {listed(sorted(lengths))}.")
-    first = next(iter(study.scenario.nominal))  # with nothing drawn, one run at the nominal values
+    first = next(iter(study.model.states))  # with nothing drawn, one run at the nominal values
     columns = columns or {first: np.array(study.scenario.nominal[first])}
     return {name: np.broadcast_to(column, tuple(lengths)) for name, column in columns.items()}

@@ -1,14 +1,28 @@
 """Conditions, which are expressions that give 1 or 0: `and` is their product, and `or` their maximum."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
-from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Number, call
+from ensemble.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number, call, walk
 
 
 def is_condition(tree: Expression) -> bool:
     if not isinstance(tree, Call):
         return False
     return tree.function in COMPARISONS or (tree.function in ("*", "max") and all(map(is_condition, tree.args)))
+
+
+def instant_in(test: Expression, smooth: Collection[str], let: Mapping[str, Expression]) -> Expression | None:
+    """A test of equality that could hold for an instant alone, since one side follows a `smooth` name."""
+
+    def glides(tree: Expression) -> bool:
+        if isinstance(tree, Name):
+            return glides(let[tree.name]) if tree.name in let else tree.name in smooth
+        if isinstance(tree, Number) or tree.function in (*COMPARISONS, "floor", "ceil"):
+            return False
+        return any(map(glides, tree.args[1:] if tree.function == "where" else tree.args))
+
+    tests = (node for node in walk(test) if isinstance(node, Call) and node.function == "==")
+    return next((node for node in tests if any(map(glides, node.args))), None)
 
 
 def truth(tree: Expression) -> Expression:

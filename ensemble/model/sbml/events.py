@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ensemble.errors import InputError
 from ensemble.model.dynamics import NEVER, Event
-from ensemble.model.expressions.logic import all_of, any_of, is_condition, negation, truth
-from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, evaluate, names, rewrite, show, walk
+from ensemble.model.expressions.logic import all_of, any_of, instant_in, is_condition, negation, truth
+from ensemble.model.expressions.tree import Call, Expression, Name, Number, call, evaluate, names, rewrite, show
 from ensemble.model.sbml.document import unsupported
 from ensemble.model.sbml.mathml import ONE, ZERO, Translator
 from ensemble.model.switches import at_time_zero, slope_in_time
@@ -28,8 +28,8 @@ class Motion(NamedTuple):
     """The names that change during a run."""
 
     moving: Collection[str]
-    smooth: Collection[str]  # those that change between events too
-    clocks: Collection[str]  # those that a rule sets to the time itself
+    states: Collection[str]
+    let: Mapping[str, Expression]
 
 
 def firings(
@@ -40,24 +40,17 @@ def firings(
     if event.isSetDelay() and (names(delay := translate(event.getDelay(), place)) or evaluate(delay, {}) != 0):
         raise unsupported(place, "a delay other than 0", "Add the delay to the time in the trigger.")
     trigger = translate(event.getTrigger(), f"{place}, trigger")
-    trigger = rewrite(trigger, lambda node: _TIME if isinstance(node, Name) and node.name in motion.clocks else None)
+    clocks = [Name(name) for name, tree in motion.let.items() if tree == _TIME]
+    trigger = rewrite(trigger, lambda node: _TIME if node in clocks else None)
     # Unless the file says otherwise, a trigger that is true from the start has not turned so.
     initially = event.getLevel() < 3 or event.getTrigger().getInitialValue()
     only_time = all(name == "t" or name not in motion.moving for name in names(trigger))
     if only_time and (bounds := _as_bounds(trigger)):
         return [Event(time, tuple(assignments.items()), place) for time in _times(bounds, initially, place)]
-    for node in walk(trigger):
-        if _is_instant(node, motion.smooth):
-            feature = f"the trigger `{show(node)}`, which asks a changing value for equality,"
-            raise unsupported(place, feature, "Compare with >= or <=.")
+    if instant := instant_in(trigger, {"t", *motion.states}, motion.let):
+        feature = f"the trigger `{show(instant)}`, which asks a changing value for equality,"
+        raise unsupported(place, feature, "Compare with >= or <=.")
     return [Event(Number(NEVER), tuple(assignments.items()), place, truth(trigger), initially)]
-
-
-def _is_instant(test: Expression, smooth: Collection[str]) -> bool:
-    """Whether it could change for an instant alone, which no step would land on."""
-    if not isinstance(test, Call) or test.function not in ("==", "!="):
-        return False
-    return any(name in smooth for side in test.args if not is_condition(side) for name in names(side))
 
 
 def _times(bounds: Expression, initially: bool, place: str) -> list[Expression]:

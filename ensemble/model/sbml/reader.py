@@ -237,10 +237,7 @@ class _Reader:
                     feature = f"resizing `{size.name}` while a rule or the event sets the concentration `{name}`"
                     raise unsupported(place, feature, "Use hasOnlySubstanceUnits.")
                 kept[name] = call("/", call("*", Name(name), size), jump[size.name])  # the amount stays
-        clocks = [name for name, tree in self.let.items() if tree == Name("t")]
-        smooth = {"t", *self.states}
-        smooth |= {name for name in self.let if smooth & needed([name], self.let)}
-        return firings(event, place, jump | kept, self.translate, Motion(self.moving, smooth, clocks))
+        return firings(event, place, jump | kept, self.translate, Motion(self.moving, self.states, self.let))
 
 
 def _refuse_repeats(ids: list[str], fault: str) -> None:

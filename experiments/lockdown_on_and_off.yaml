@@ -1,0 +1,22 @@
+# Close when hospitals fill, and reopen when they empty: how long are we closed?
+model:  # illustrative values
+  name: sihr
+  params: {beta: 0.3, gamma: 0.1, admitted: 0.02, stay: 8, N: 1e6}
+  states: {S: N - I, I: 10, H: 0, R: 0}
+  infected: [I]
+  flows:
+    infection: {from: S, to: I, rate: beta * S * I / N}
+    admission: {from: I, to: H, rate: admitted * gamma * I}
+    recovery: {from: I, to: R, rate: (1 - admitted) * gamma * I}
+    discharge: {from: H, to: R, rate: H / stay}
+task: simulate
+define: {close_at: 600, open_at: 200}
+scenarios:
+  no lockdown: {}
+  on and off:
+    interventions: [{param: beta, when: H > close_at, until: H < open_at, factor: 0.2}]
+time: {end: 500}
+outputs:
+  peak_beds: max(H)
+  cases: total(infection)
+  days_closed: duration(beta < gamma)
