@@ -11,6 +11,7 @@ from ensemble.cli.command import main
 
 # The xla back end then has several devices to spread its chunks over, as on a machine with several GPUs.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+os.environ["ENSEMBLE_CACHE"] = "off"  # tests compile what they run, and leave nothing in the user's home
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

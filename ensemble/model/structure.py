@@ -3,11 +3,11 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from ensemble.arrays import Numeric, Tree
 from ensemble.errors import InputError
 from ensemble.model.dynamics import Arrays, Dynamics, Flow
 from ensemble.model.expressions.tree import Call, Expression, Name, Number, call
@@ -37,6 +37,7 @@ class Structure:
     has_float32_constants: bool
     used_params: frozenset[str]
     names: tuple[str, ...]  # what an expression of the state may use, besides parameters and `t`
+    traced: object  # all that the model computes: the names of its results, and JAX's trace of them
 
 
 @functools.lru_cache(maxsize=64)
@@ -46,9 +47,12 @@ def structure(dynamics: Dynamics) -> Structure:
     targets: list[str] = []
     shape = (len(dynamics.groups),) if dynamics.groups else ()
 
-    def inspect(t: Any, y: Arrays, p: Arrays) -> list[Any]:
+    terms: list[str] = []
+
+    def inspect(t: jax.Array, y: Arrays, p: Arrays) -> list[Numeric]:
         rates = []
         for name, term in dynamics.terms(t, y, p).items():
+            terms.append(name)
             rates.append(term.rate if isinstance(term, Flow) else term)
             if not isinstance(rates[-1], jax.Array | np.ndarray | float | int) or np.shape(rates[-1]) not in (
                 (),
@@ -57,8 +61,8 @@ def structure(dynamics: Dynamics) -> Structure:
                 raise InputError(f"model: `{name}` must be a single number, or a Flow whose rate is one.")
             if isinstance(term, Flow):
                 flows[name] = Flow(term.source, term.target, None, dynamics.is_new_infection(term))
-        targets.extend(dynamics.new_infections(t, y, p))
-        return rates
+        targets.extend(infections := dynamics.new_infections(t, y, p))
+        return [*rates, *infections.values()]
 
     with jax.enable_x64(True):
         scalar, block = jax.ShapeDtypeStruct((), np.float64), jax.ShapeDtypeStruct(shape, np.float64)
@@ -75,10 +79,11 @@ def structure(dynamics: Dynamics) -> Structure:
         has_float32_constants=any(getattr(const, "dtype", None) == np.float32 for const in traced.consts),
         used_params=frozenset(name for name, is_used in params.items() if is_used),
         names=tuple(dict.fromkeys([*dynamics.blocks, *dynamics.states, *dict(dynamics.let), *flows, *members])),
+        traced=(terms, targets, traced),
     )
 
 
-def scalar_graph(dynamics: Dynamics, function: Callable[[Any, Arrays, Arrays], Any]) -> Any:
+def scalar_graph(dynamics: Dynamics, function: Callable[[jax.Array, Arrays, Arrays], Tree]) -> Tree:
     """`function(t, y, p)` as graph nodes, whose inputs are labelled by name. It may raise `UnsupportedError`."""
     graph = Graph()
     y = dynamics.split(np.array([graph.input(state, STATE) for state in dynamics.states]))
@@ -88,10 +93,10 @@ def scalar_graph(dynamics: Dynamics, function: Callable[[Any, Arrays, Arrays], A
 def formulas(roots: list[Scalar]) -> list[Expression]:
     """The expressions that nodes of a `scalar_graph` stand for."""
 
-    def tree(value: Any) -> Expression:
+    def tree(value: "Expression | float") -> Expression:
         return Number(float(value)) if isinstance(value, float | int) else value
 
-    def spell(node: Node, results: list[Any]) -> Expression:
+    def spell(node: Node, results: list[Tree]) -> Expression:
         args = [tree(result) for result in results]
         if node.op == "input":
             return Name(node.label)

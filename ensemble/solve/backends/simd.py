@@ -2,18 +2,21 @@
 
 import ctypes
 import functools
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 
+from ensemble.arrays import Array
+from ensemble.solve.backends.kept import kept
 from ensemble.solve.codegen.emit import ARRAYS, Emitter
 from ensemble.solve.codegen.lowering import lower
 from ensemble.solve.program import Grid, Program
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ARRAYS), ctypes.c_int64, ctypes.c_int64)
+_SIZES = struct.Struct("5q")
 _CACHE_LINE = 64
 _ENOUGH_PARALLELISM = 4
 
@@ -31,7 +34,7 @@ class Target:
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
-    def machine(self) -> Any:
+    def machine(self) -> llvm.TargetMachine:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         return llvm.Target.from_triple(self.triple).create_target_machine(self.cpu, self.features, opt=2, jit=True)
@@ -55,20 +58,31 @@ def emitter(program: Program, drawn: tuple[str, ...], dtype: np.dtype, target: T
     )
 
 
+def _compile(program: Program, drawn: tuple[str, ...], dtype: np.dtype, target: Target) -> bytes:
+    """The sizes that a call needs, and then an object file."""
+    plan, machine = emitter(program, drawn, dtype, target), target.machine()
+    module = llvm.parse_assembly(plan.module())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    sizes = plan.code.lanes, plan.shared_size, plan.tile_size, len(plan.lowered.finish), len(plan.lowered.observe)
+    # The graph is already as simple as LLVM's optimiser would leave it, so only its code generator runs.
+    return _SIZES.pack(*sizes) + machine.emit_object(module)
+
+
 class SimdKernel:
     """ctypes lets go of the GIL during a call, so threads that share a kernel run side by side."""
 
     def __init__(self, program: Program, drawn: tuple[str, ...], precision: str, target: Target | None = None) -> None:
         target, self.dtype = target or host(), np.dtype(precision)
-        plan = emitter(program, drawn, self.dtype, target)
-        # The graph is already as simple as LLVM's optimiser would leave it, so only its code generator runs.
-        self.engine = llvm.create_mcjit_compiler(llvm.parse_assembly(plan.module()), target.machine())
+        compiled = kept((program, drawn, precision, target), lambda: _compile(program, drawn, self.dtype, target))
+        self.lanes, *self.scratch, self.finished, self.observed = _SIZES.unpack_from(compiled)
+        self.engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target.machine())
+        self.engine.add_object_file(llvm.ObjectFileRef.from_data(compiled[_SIZES.size :]))
         self.engine.finalize_object()
         self.function = _SIGNATURE(self.engine.get_function_address("kernel"))
-        self.lanes, self.scratch = plan.code.lanes, (plan.shared_size, plan.tile_size)
-        self.finished, self.observed = len(plan.lowered.finish), len(plan.lowered.observe)
 
-    def __call__(self, drawn: Sequence[Any], fixed: np.ndarray, grid: Grid, count: int) -> tuple[Any, Any]:
+    def __call__(
+        self, drawn: Sequence[Array], fixed: np.ndarray, grid: Grid, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         padded = count + -count % self.lanes
         inputs = np.empty((len(drawn), padded), self.dtype)
         for row, values in zip(inputs, drawn, strict=True):

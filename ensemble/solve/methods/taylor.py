@@ -30,7 +30,7 @@ _CAUTIOUS_GROWTH = 4
 
 
 def for_accuracy(rtol: float) -> "Taylor":
-    return Taylor(round(4 - math.log10(min(rtol, 1e-3))))
+    return Taylor(round(5.8 - math.log10(min(rtol, 1e-3))))
 
 
 @dataclass(frozen=True)
