@@ -14,7 +14,8 @@ from ensemble.report.result import Chart, Table
 if TYPE_CHECKING:
     from benchmarks.race import Standings
 
-TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9, 1e-12)
+TOLERANCES = (1e-3, 1e-6, 1e-9, 1e-12)
+_TUNED_AT = 1e-6
 _EXPLICIT = ("taylor", "runge_kutta", RK4, "stiff", "heyoka", "heyoka_final", "diffrax_threads", "dopri8")
 _IMPLICIT = ("stiff", "roadrunner", "kvaerno")
 _MOST_REPEATS = 2  # on logarithmic axes, more would not show
@@ -31,7 +32,11 @@ def measure(workload: Workload, peers: kernel.Peers, effort: Effort) -> Findings
     usual = _IMPLICIT if workload.stiff else _EXPLICIT
     names = [name for name in usual if CONTENDERS[name].is_ours or name in kernel.among(usual, peers)]
     race = Race(workload, effort._replace(repeats=min(effort.repeats, _MOST_REPEATS)), TIGHTEST)
-    runs = {tolerance: race.run_at(names, tolerance) for tolerance in effort.size(TOLERANCES, TOLERANCES[1:3])}
+    runs = {_TUNED_AT: race.run_at(names, _TUNED_AT)}
+    for tolerance in effort.size(TOLERANCES, (TOLERANCES[0], TOLERANCES[-1])):
+        if tolerance not in runs:
+            runs[tolerance] = race.run_at(names, tolerance, tuned=runs[_TUNED_AT])
+    runs = dict(sorted(runs.items(), reverse=True))
     curves = {name: points for name in names if (points := _points(name, list(runs.values())))}
     findings = Findings(data={"work_precision": curves})
     for tolerance, standings in runs.items():

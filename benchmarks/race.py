@@ -76,9 +76,10 @@ class Race:
             raise RuntimeError((standings.skipped | standings.failed)[OURS])
         return standings
 
-    def run_at(self, names: Sequence[str], tolerance: float) -> Standings:
-        """The named contenders at one tolerance, whatever error that gives each."""
-        return self._timed(Goal(tolerance), dict.fromkeys(names, Goal(tolerance)))
+    def run_at(self, names: Sequence[str], tolerance: float, tuned: Standings | None = None) -> Standings:
+        """The named contenders at one tolerance, whatever error that gives each. They keep their `tuned` batches."""
+        batches = {name: entry.setting.get("batch") for name, entry in tuned.entries.items()} if tuned else {}
+        return self._timed(Goal(tolerance), {name: Goal(tolerance, batch=batches.get(name)) for name in names})
 
     def goal_for(self, contender: Contender) -> Goal:
         draws = self.pool[:, :_PROBE_DRAWS] if contender.is_ours else None
@@ -110,7 +111,7 @@ class Race:
         started, settings = time.perf_counter(), contender.settings(self.problem, goal)
         if contender.is_ours:
             return self._prepare_ours(settings[0], goal, started)
-        trials = list[Trial]()
+        settings, trials = [each for each in settings if goal.batch in (None, each.get("batch"))], list[Trial]()
         for setting in self.effort.size(settings, settings[:1]):
             batch = setting.get("batch", 1)
             # A batch that takes this long is far past the cache and past any overhead, so it cannot be the best.
@@ -138,8 +139,9 @@ class Race:
     def _filling(self, run: Run) -> int:
         """The number of draws that adds about `OUR_SECONDS` to what any call costs."""
         count = self._count(_PROBE_DRAWS)
-        fixed = min(seconds(lambda: run(self.pool[:, :count])) for _ in range(2))
-        elapsed = fixed
+        fixed, elapsed = (
+            min(seconds(functools.partial(run, self.pool[:, :n])) for _ in range(2)) for n in (256, count)
+        )
         while (wanted := self._count(0.7 * count * min(OUR_SECONDS / max(elapsed - fixed, elapsed / 8), 16))) > count:
             count, elapsed = wanted, seconds(functools.partial(run, self.pool[:, :wanted]))
         return count

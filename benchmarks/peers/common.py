@@ -26,6 +26,7 @@ class Goal(NamedTuple):
     error: float
     steps: int | None = None  # RK4's
     error_of: Callable[[Run], float] | None = None
+    batch: int | None = None  # the fastest, where an earlier race has found it
 
     def loosest(self, tolerances: Iterable[float], build: Callable[[float], Run]) -> float:
         if self.error_of is None:

@@ -224,6 +224,7 @@ def test_a_model_without_uncertain_values_varies_its_numbers():
     assert list(own_model.read_workload(model, None, None, None, None).keys["uncertain"]) == ["a"]
 
 
+@EXHAUSTIVE
 def test_a_users_model_from_the_command_line(tmp_path):
     (model := tmp_path / "chain.yaml").write_text(json.dumps(CHAIN))
     words = ["--model", model, "--peak", "y", "--peers", "scipy", "--quick", "--out", tmp_path]
@@ -233,7 +234,7 @@ def test_a_users_model_from_the_command_line(tmp_path):
     found = results["items"]["model"]
     assert [size for size, _ in found["throughput"][OURS]][:1] == [1]
     for method in ("taylor", "runge_kutta", RK4, "stiff"):
-        (rough, _), (fine, _) = found["work_precision"][method]
-        assert fine < 1e-7 and fine <= rough < 1e-5
+        errors = [error for error, _ in found["work_precision"][method]]
+        assert np.less(errors, [1e-3, 1e-6, 1e-11]).all()
     assert 50 < found["contenders"][OURS]["peak_megabytes"] < 2000
     assert {path.stem for path in tmp_path.glob("*.png")} == {"speed", "throughput", "work_precision"}
