@@ -222,7 +222,11 @@ def next_generation(scenario: Scenario, backend: Backend) -> NextGeneration:
 
 
 def _projector(matrix: np.ndarray, radius: float) -> np.ndarray:
-    """The spectral projector, from an ordered Schur form: it exists even where eigenvectors are too few."""
+    """The spectral projector. Where R0 is repeated, eigenvectors may be too few, and an ordered Schur form gives it."""
+    (values, rights), (others, lefts) = np.linalg.eig(matrix), np.linalg.eig(matrix.T)
+    if np.count_nonzero(np.abs(values - radius) <= 1e-4 * radius) == 1:
+        right, left = rights[:, np.abs(values - radius).argmin()], lefts[:, np.abs(others - radius).argmin()]
+        return (np.outer(right, left) / (left @ right)).real
     from scipy import linalg
 
     schur, basis, count = linalg.schur(matrix, "complex", sort=lambda value: abs(value - radius) <= 1e-7 * radius)

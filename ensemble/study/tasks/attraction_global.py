@@ -9,8 +9,10 @@ from ensemble.analysis.attraction.claims import CERTIFICATE, COUNTEREXAMPLE, Ver
 from ensemble.analysis.attraction.judgement import Judgement, judge, linear_candidate, whole_centre
 from ensemble.analysis.attraction.lyapunov import Candidate
 from ensemble.analysis.attraction.region import Region
+from ensemble.analysis.r0.audit import Audit
 from ensemble.errors import InputError
 from ensemble.report.result import Result, Table
+from ensemble.study.checks import threshold
 from ensemble.study.job import Job
 from ensemble.study.tasks.attraction_options import Options
 
@@ -47,6 +49,10 @@ def report_claims(job: Job, options: Options, choice: Choice) -> GlobalSummary |
     centre = whole_centre(system, choice)
     if not candidate and choice.chosen.kind == "disease_free":
         candidate = _linear_function(job.result, region, centre)
+    if candidate and candidate.weights:
+        scenario = system.scenario
+        audit = Audit(scenario, scenario.nominal, scenario.nominal | system.whole.completed(centre))
+        job.result.warn(*threshold.doubts(job.backend, audit) if audit.feeders else ())
     found = judge(system, choice, region, candidate, job.study.seed, with_squares=not options.obstacle)
     _describe(job.result, region, candidate, found)
     if not region.nearly_holds(centre):

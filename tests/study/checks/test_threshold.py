@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.scipy.special import erf
 
 import ensemble
+from ensemble import Flow
 from ensemble.analysis.r0.audit import Audit
 from ensemble.model.from_yaml import model_from_mapping
 from ensemble.model.scenario import Scenario
@@ -158,3 +160,22 @@ def test_a_total_that_is_a_state_is_not_immune(deaths, recovered):
     }
     found = audit(spec, {"S": 50 - recovered, "R": recovered, "N": 50}, a=deaths)
     assert found.immune == ["R"] * bool(recovered)
+
+
+@pytest.mark.exhaustive
+def test_the_r0_of_a_lyapunov_function_is_held_to_the_same_test():
+    found = ensemble.attraction(herpes(), params={"beta": 0.02}, n=64, attraction={"certify": False})
+    assert any("R feeds I" in warning and f"R0 = {0.02 * 0.05 / 0.0024:.6g}" in warning for warning in found.warnings)
+
+
+def test_a_model_with_no_graph_is_audited_too():
+    def rates(t, y, p):
+        return {
+            "infection": Flow("S", "I", erf(p.b) * y.S * y.I),
+            "cure": Flow("I", "R", y.I),
+            "relapse": Flow("R", "I", y.R),
+        }
+
+    spec = ensemble.define_model(params={"b": 9}, states={"S": 2, "I": 0, "R": 0}, infected=["I"])(rates)
+    found = Audit(scenario := Scenario.of(spec), scenario.nominal, scenario.nominal)
+    assert (found.R0, found.feeders) == (pytest.approx(2), ["R"])
