@@ -138,6 +138,8 @@ def _uncertain(scenario: Scenario, settings: Mapping[str, Raw], changes: Raw) ->
     assigned = {
         name: key for key in ("params", "initial") for name, value in settings[key].items() if value is not None
     }
+    for name in (specs.keys() & scenario.following) - chosen:
+        del specs[name]  # a table outranks the model's default spread
     warnings = []
     for name in list(specs):
         inputs = sorted((other for other in sources.get(name, ()) if other in specs), key=place.__getitem__)

@@ -41,3 +41,8 @@ def test_a_drawn_value_that_is_derived_from_another_is_pointed_out():
     assert (
         "gamma is drawn itself, so it does not follow beta" in read_keys("ensemble", "sir", keys).sampling_warnings[0]
     )
+
+
+def test_a_table_outranks_the_models_default_spread():
+    keys = {"inputs": {"mobility": {"times": [0, 30], "values": [1, 0.5]}}, "params": {"beta": "0.3 * mobility"}}
+    assert read_keys("ensemble", "sir", keys).factors.names == ("gamma",)
