@@ -76,8 +76,15 @@ def test_rt_follows_the_state_and_the_interventions():
 
 # One policy with everything in it, whose numbers are drawn.
 RANGES = {
-    "high": (15, 80), "low": (3, 12), "strength": (0.05, 0.3), "first_dose": (0, 40), "gap": (25, 70),
-    "share": (0, 0.1), "holiday": (5, 30), "dip": (0.6, 1.2), "seeds": (0, 30),
+    "high": (15, 80),
+    "low": (3, 12),
+    "strength": (0.05, 0.3),
+    "first_dose": (0, 40),
+    "gap": (25, 70),
+    "share": (0, 0.1),
+    "holiday": (5, 30),
+    "dip": (0.6, 1.2),
+    "seeds": (0, 30),
 }
 POLICY = {
     "define": {name: (low + high) / 2 for name, (low, high) in RANGES.items()},
