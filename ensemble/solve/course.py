@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 
 from ensemble.arrays import Numeric
+from ensemble.solve.branching import rarely
 
 _SAMPLES = 8
-_ROOT_TURNS = 8  # of Newton's method
+_ROOT_TURNS = 3  # of Newton's method
 
 
 @jax.jit  # so that it is traced once
@@ -67,14 +68,23 @@ def first_exit(course: jax.Array, low: jax.Array, high: jax.Array, close: jax.Ar
     """
     plain = lax.stop_gradient(course)
     samples = _sampled(plain)
-    upwards = high - samples.max(0) < samples.min(0) - low
-    _, graze = highest(jnp.where(upwards, plain, -plain))  # it may leave and return between two samples
-    after, bound = jnp.full_like(low, jnp.inf), low
-    for s, value in zip([graze, *_points()], [value_at(plain, graze), *samples], strict=True):
-        leaves = ((value < low) | (value > high)) & (s < after)
-        after, bound = jnp.where(leaves, s, after), jnp.where(leaves, jnp.where(value < low, low, high), bound)
-    leaves, after = after <= 1, jnp.where(after <= 1, after, 1.0)
-    gap = jnp.concatenate([course[:1] - jnp.where(leaves, bound, 0.0), course[1:]]) * jnp.where(bound == low, 1.0, -1.0)
+
+    def earlier(known: tuple[jax.Array, jax.Array], s: Numeric, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        leaves = ((value < low) | (value > high)) & (s < known[0])
+        return jnp.where(leaves, s, known[0]), jnp.where(leaves, value, known[1])
+
+    def graze(known: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """It may leave and return between two samples."""
+        s = highest(jnp.where(high - samples.max(0) < samples.min(0) - low, plain, -plain))[1]
+        return earlier(known, s, value_at(plain, s))
+
+    known = jnp.full_like(low, jnp.inf), plain[0]
+    for s, value in zip(_points(), samples, strict=True):
+        known = earlier(known, s, value)
+    after, beyond = rarely((may_turn_down(plain) & may_turn_down(-plain)).any(), graze, known)
+    leaves, after, falls = after <= 1, jnp.where(after <= 1, after, 1.0), beyond < low
+    bound, sign = jnp.where(leaves, jnp.where(falls, low, high), 0.0), jnp.where(falls, 1.0, -1.0)
+    gap = jnp.concatenate([course[:1] - bound, course[1:]]) * sign
     before, after = _root(gap, _at_least(jnp.ceil(after * _SAMPLES) - 1, 0.0) / _SAMPLES, after, close)
     return jnp.where(leaves, before, jnp.inf), jnp.where(leaves, after, jnp.inf)
 
@@ -90,7 +100,9 @@ def _root(gap: jax.Array, before: jax.Array, after: jax.Array, close: jax.Array)
         moved = s - value / value_at(slope, s)
         return before, jnp.where((before <= moved) & (moved <= after), moved, 0.5 * (before + after)), after
 
-    before, s, after = lax.fori_loop(0, _ROOT_TURNS, turn, (before, before, after))
+    inside, outside = value_at(plain, before), value_at(plain, after)
+    secant = before + (after - before) * jnp.where(inside > 0, inside / (inside - outside), 0.0)
+    before, s, after = lax.fori_loop(0, _ROOT_TURNS, turn, (before, secant, after))
     fall = value_at(slope, s)
     change = value_at(gap, s) / jnp.where(fall < 0, fall, -1.0)
     found = (fall < 0) & (jnp.abs(change) < close)

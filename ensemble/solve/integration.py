@@ -13,6 +13,7 @@ from ensemble.model.expressions.tree import Expression, Name, call
 from ensemble.model.structure import structure
 from ensemble.solve.branching import rarely
 from ensemble.solve.methods.rk4 import cubic_peak, rk4_step
+from ensemble.solve.stops import Listed
 from ensemble.solve.timeline import Clock, Timeline, at_time
 
 
@@ -77,6 +78,9 @@ class Integration:
             lambda reached: self.timeline.pass_stop(self.dynamics, values, *reached),
             (clock._replace(t=until), carry.y),
         )
+        # A step of no length follows a stop at `t1`, to carry its time's derivative. A table's times have none.
+        if all(isinstance(stop, Listed) for stop in self.timeline.stops):
+            stops &= (until < t1) | (clock.next_stop <= t1)
         return carry._replace(y=y, clock=clock), stops
 
     def observe(self, values: Arrays, carry: Carry, t: jax.Array) -> list[jax.Array]:
