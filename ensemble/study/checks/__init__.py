@@ -88,7 +88,7 @@ def of_runs(study: Study, evaluator: Evaluator, pilot: Arrays) -> Iterator[str]:
     alone = [used for used in alone if all(name in study.scenario.params or name in plan.extra_inputs for name in used)]
     yield from values.frozen_parameters(study, [name for used in alone for name in used], sample)
     yield from outputs.as_written(study, plan)
-    yield from outputs.cut_off_peaks(evaluator, sample)
+    yield from outputs.cut_off_peaks(evaluator, sample, study.time.rtol)
     yield from of_steady_forms(study, plan, evaluator.backend, sample)
 
 

@@ -45,7 +45,7 @@ def as_written(study: Study, plan: Plan) -> Iterator[str]:
         yield from _stale(name, tree, changes, scenario)
 
 
-def cut_off_peaks(evaluator: Evaluator, sample: Arrays) -> Iterator[str]:
+def cut_off_peaks(evaluator: Evaluator, sample: Arrays, rtol: float) -> Iterator[str]:
     """Peaks that are only the end of the run. They show when the same compiled program stops a little sooner."""
     plan, grid, backend = evaluator.plan, evaluator.grid, evaluator.backend
     peaks = {index: probe for index, probe in enumerate(plan.program.probes) if probe.kind in ("max", "argmax")}
@@ -56,11 +56,15 @@ def cut_off_peaks(evaluator: Evaluator, sample: Arrays) -> Iterator[str]:
     with backend.placed(0):
         values = plan.inputs(sample, backend.xp)
         whole, short = (np.asarray(run.integrate(values)[0]) for run in (evaluator, evaluator.until(sooner)))
+    # The two runs take different steps, so a gain within the solver's error, or within rounding, says nothing.
+    rounding = 100 * float(np.finfo(backend.precision).eps)
+    least = max(_LEVEL * _LAST_STRETCH, 3 * rtol, 3 * rounding)
+    floors = rounding * plan.cancelling(plan.inputs(sample, np))
     shares: dict[str, float] = {}
     for index, probe in peaks.items():
         rising = whole[index] > sooner
         if probe.kind == "max":
-            rising = whole[index] - short[index] > _LEVEL * _LAST_STRETCH * np.abs(whole[index])
+            rising = whole[index] - short[index] > least * np.abs(whole[index]) + floors[index]
         text = show(rewrite(probe.quantity, lambda n: plan.extra_inputs.get(n.name) if isinstance(n, Name) else None))
         shares[text] = max(shares.get(text, 0.0), rising.mean())
     for text, share in shares.items():

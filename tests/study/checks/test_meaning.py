@@ -199,3 +199,10 @@ def test_arrivals_change_a_total():
 def test_a_table_outside_a_form():
     keys = {"inputs": {"mobility": {"times": [0, 30], "values": [1, 0.5]}}, "params": {"beta": "0.3 * mobility"}}
     assert "beta keeps its first value" in of_outputs({"rt": "beta / gamma * at(S, 10) / N"}, **keys)[0]
+
+
+@pytest.mark.exhaustive
+def test_a_rough_solvers_error_is_not_taken_for_a_rise():
+    keys = {"uncertain": {"beta": [0.2, 0.9]}, "outputs": {"peak": "max(I)", "leak": "max(S + I + R - N)"}, "n": 64}
+    found = ensemble.ensemble("sir", time={"method": "runge_kutta", "rtol": 1e-3}, precision="float32", **keys)
+    assert not [warning for warning in found.warnings if "still rises" in warning]
