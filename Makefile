@@ -66,5 +66,5 @@ $(VENV)-lowest/.has-test: pyproject.toml
 # heyoka takes hours to build, so it comes as a wheel or not at all. The benchmark skips a missing peer by name.
 $(VENV)/.has-bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --only-binary heyoka --editable '.[bench,sos,cluster]' \
-		|| $(BIN)/python -m pip install --quiet --editable '.[sos,cluster]' diffrax numba
+		|| $(BIN)/python -m pip install --quiet --editable '.[sos,sbml,cluster]' diffrax numba libroadrunner
 	@touch $@
