@@ -9,13 +9,15 @@ from scipy.integrate import solve_ivp
 ADAPTIVE = ("taylor", "runge_kutta", "stiff")
 METHODS = ("rk4", *ADAPTIVE)
 BACKENDS = ("simd", "xla", "cuda")
+ONE_ON_EACH = (("runge_kutta", "xla"), ("taylor", "cuda"))  # what `auto` takes there
 
 
-def each_method(methods=METHODS, backends=BACKENDS, quick=lambda method, backend: backend == "simd"):
-    """Runs a test for each method on each back end."""
+def each_method(methods=METHODS, elsewhere=None, quick=lambda method, backend: backend == "simd"):
+    """Runs a test for each method on simd, and on the other back ends: all, or the pairs in `elsewhere`."""
     cases = [
         pytest.param(*pair, marks=() if quick(*pair) else pytest.mark.exhaustive)
-        for pair in itertools.product(methods, backends)
+        for pair in itertools.product(methods, BACKENDS)
+        if pair[1] == "simd" or elsewhere is None or pair in elsewhere
     ]
     return pytest.mark.parametrize(("method", "backend"), cases, indirect=["backend"])
 

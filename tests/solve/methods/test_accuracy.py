@@ -11,6 +11,7 @@ import pytest
 import ensemble
 from tests.solve.methods.problems import (
     ADAPTIVE,
+    BACKENDS,
     METHODS,
     assert_within,
     each_method,
@@ -78,16 +79,6 @@ def test_every_kind_of_output_meets_rtol(method, backend):
         assert_within(found, seasonal(), 1.2 * rtol)
 
 
-@each_method()
-def test_float32_meets_a_loose_rtol(method, backend):
-    beta, time = np.linspace(0.2, 0.9, 50), {"method": method, "rtol": 1e-3}
-    found = ensemble.evaluate(
-        "sir", {"beta": beta}, {"peak": "max(I)"}, time=time, backend=backend, precision="float32"
-    )
-    assert_within(found, {"peak": sir_peak(beta)}, 1e-3)
-    assert (found["peak"] == found["peak"].astype("float32")).all()
-
-
 def sir_rates(y, force):
     return [-force * y.S * y.I / 1e6, force * y.S * y.I / 1e6 - 0.1 * y.I, 0.1 * y.I]
 
@@ -118,23 +109,28 @@ FORMS = ("strata", "python", "sbml")
 
 
 @pytest.mark.parametrize(
-    ("form", "method", "backend"),
+    ("form", "method", "backend", "precision"),
     [
-        *((form, method, "simd") for form in FORMS for method in METHODS),
+        *((form, method, "simd", "float64") for form in FORMS for method in METHODS),
         *(  # the forms take turns, since these are slow to compile
-            pytest.param(FORMS[turn % 3], method, backend, marks=pytest.mark.exhaustive)
-            for turn, (backend, method) in enumerate(itertools.product(["xla", "cuda"], METHODS))
+            pytest.param(
+                FORMS[turn % 3], method, name, "float32", marks=() if name == "simd" else pytest.mark.exhaustive
+            )
+            for turn, (name, method) in enumerate(itertools.product(BACKENDS, METHODS))
         ),
     ],
     indirect=["backend"],
 )
-def test_each_form_of_model_gives_the_peak_of_the_closed_form(form, method, backend, tmp_path):
-    beta, time = np.linspace(0.2, 0.9, 200), {"method": method, "end": 300}
+def test_each_form_of_model_gives_the_peak_of_the_closed_form(form, method, backend, precision, tmp_path):
+    beta, rtol = np.linspace(0.2, 0.9, 200), {"float64": 1e-6, "float32": 1e-4}[precision]
     model = {"python": in_python, "strata": "sir", "sbml": in_sbml(tmp_path)}[form]
-    keys = {"strata": {"groups": 2, "contacts": [[0.7, 0.3], [0.3, 0.7]]}} if form == "strata" else {}
-    found = ensemble.evaluate(model, {"beta": beta}, {"peak": "max(I)"}, time=time, backend=backend, **keys)
+    keys = {"time": {"method": method, "end": 300, "rtol": rtol}, "backend": backend, "precision": precision}
+    if form == "strata":
+        keys["strata"] = {"groups": 2, "contacts": [[0.7, 0.3], [0.3, 0.7]]}
+    found = ensemble.evaluate(model, {"beta": beta}, {"peak": "max(I)"}, **keys)
     assert (found.attrs["method"], found.attrs["backend"]) == (method, backend)
-    assert_within(found, {"peak": sir_peak(beta)}, 1.2e-6)
+    assert_within(found, {"peak": sir_peak(beta)}, 1.2 * rtol)
+    assert (found["peak"] == found["peak"].astype("float32")).all() == (precision == "float32")
 
 
 @quick_with("auto", methods=["auto", "rk4", "stiff"])

@@ -5,7 +5,16 @@ import pytest
 from scipy.integrate import quad
 
 import ensemble
-from tests.solve.methods.problems import ADAPTIVE, METHODS, assert_within, each_method, equations, quick_with, scipy
+from tests.solve.methods.problems import (
+    ADAPTIVE,
+    METHODS,
+    ONE_ON_EACH,
+    assert_within,
+    each_method,
+    equations,
+    quick_with,
+    scipy,
+)
 
 X = {"x": "final(x)"}
 
@@ -88,7 +97,7 @@ def test_floors_and_remainders_of_the_time(method):
     assert_within(found, {"a": 699 * 350, "b": 500, "c": 700 * np.arccos(0.99) / np.pi, "tooth": 3}, 1e-6)
 
 
-@each_method()
+@each_method(elsewhere=ONE_ON_EACH)
 def test_two_surfaces_are_slid_along_at_once(method, backend):
     """a is on its surface from t = 1, above it for 2/3 of the time. b follows at `meets`, above it for 7/12."""
     model = equations(
@@ -191,7 +200,7 @@ def windowed_by_scipy(beta, day, length, cap):
     return np.array([late.y_events[0][0, 0], late.t_events[0][0], late.y[1, -1]])
 
 
-@each_method(quick=lambda method, backend: (method, backend) in (("runge_kutta", "simd"), ("stiff", "simd")))
+@each_method(elsewhere=ONE_ON_EACH)
 def test_derivatives_through_a_window_a_kink_and_a_peak_equal_differences(method, backend):
     point = {"beta": 1.0, "day": 1.5, "length": 2.0, "cap": 0.3}
     found = ensemble.local(
