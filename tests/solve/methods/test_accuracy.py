@@ -70,7 +70,8 @@ def seasonal():
     return {name: np.array([run[name] for run in runs]) for name in runs[0]}
 
 
-@each_method()
+# XLA takes too long to compile a series of this model.
+@each_method(elsewhere=set(itertools.product(METHODS, BACKENDS)) - {("taylor", "xla")})
 def test_every_kind_of_output_meets_rtol(method, backend):
     for rtol in (1e-3, 1e-6, 1e-9) if backend == "simd" and method != "rk4" else [1e-6]:
         time = {"method": method, "rtol": rtol, "save_every": 10}
