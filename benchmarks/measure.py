@@ -63,10 +63,12 @@ def megabytes(usage: resource.struct_rusage) -> float:
     return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def run_module(module: str, *words: str, files: Mapping[str, str] | None = None, package: Path = ROOT) -> Finished:
+def run_module(
+    module: str, *words: str, files: Mapping[str, str] | None = None, package: Path = ROOT, cache: str = "off"
+) -> Finished:
     """Time `python -m module words…` in an empty folder that gets `files`. It must write out/summary.json.
 
-    `package` is the folder whose `ensemble` it imports.
+    `package` is the folder whose `ensemble` it imports, and `cache` the one where that keeps compiled kernels.
     """
     path = os.pathsep.join(filter(None, [str(package), str(ROOT), os.environ.get("PYTHONPATH")]))
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
@@ -75,7 +77,11 @@ def run_module(module: str, *words: str, files: Mapping[str, str] | None = None,
         started = time.perf_counter()
         arguments = [sys.executable, "-m", module, *words]
         with subprocess.Popen(
-            arguments, cwd=folder, env=os.environ | {"PYTHONPATH": path}, stdout=log, stderr=log
+            arguments,
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": path, "ENSEMBLE_CACHE": cache},
+            stdout=log,
+            stderr=log,
         ) as child:
             _, status, usage = os.wait4(child.pid, 0)
         elapsed = time.perf_counter() - started

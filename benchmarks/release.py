@@ -6,8 +6,9 @@ import functools
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks import calls
 from benchmarks.measure import ROOT, Effort, Finished, run_module
@@ -53,19 +54,29 @@ def _against_release(item: Callable[[Path, Effort], Findings]) -> Callable[[Effo
     return measure
 
 
+class Turns(NamedTuple):
+    """The release's runs; this code's with no kernel kept on disk; and this code's with those of the run before."""
+
+    then: list[Finished]
+    cold: list[Finished]
+    warm: list[Finished]
+
+
 @_against_release
 def commands(release: Path, effort: Effort) -> Findings:
     findings, rows = Findings(), []
     for words, quick, most in _COMMANDS:
         runs = _in_turns(release, effort, "ensemble", *words.split(), *effort.size([], quick.split()), "out=out")
-        then, now = (min(run.seconds for run in side) for side in runs)
-        held, holds = (max(run.megabytes for run in side) for side in runs)
-        rows.append((f"`{words}`", *map(rounded, (then, now, now / then, held, holds))))
+        then, cold, warm = (min(run.seconds for run in side) for side in runs)
+        held, holds = (max(run.megabytes for run in side) for side in (runs.then, runs.cold + runs.warm))
+        rows.append((f"`{words}`", *map(rounded, (then, cold, warm, cold / then, warm / then, held, holds))))
         findings.measures += [
-            Measure(f"{words}: time over the release's", now / then, at_most=most),
+            Measure(f"{words}: cold time over the release's", cold / then, at_most=most),
+            Measure(f"{words}: warm time over the release's", warm / then, at_most=most),
             Measure(f"{words}: peak memory", holds, "MB", at_most=MOST_MEGABYTES),
         ]
-    columns = ["Command", f"{COMMIT} (s)", "Now (s)", "Ratio", f"{COMMIT} (MB)", "Now (MB)"]
+    columns = ["Command", f"{COMMIT} (s)", "Cold (s)", "Warm (s)", "Cold ratio", "Warm ratio"]
+    columns += [f"{COMMIT} (MB)", "Now (MB)"]
     findings.tables.append(Table("From the command to its last figure.", columns, rows))
     findings.data["commands"] = [dict(zip(columns, row, strict=True)) for row in rows]
     return findings
@@ -73,27 +84,30 @@ def commands(release: Path, effort: Effort) -> Findings:
 
 @_against_release
 def evaluations(release: Path, effort: Effort) -> Findings:
-    runs = _in_turns(release, effort, "benchmarks.calls", *effort.size([], ["--quick"]))
-    if not Path(source := runs[0][0].summary["source"]).is_relative_to(release):
+    runs = _in_turns(release, effort, "benchmarks.calls", *effort.size([], ["--quick"]), if_warm=["--quick"])
+    if not Path(source := runs.then[0].summary["source"]).is_relative_to(release):
         raise RuntimeError(f"Python imported {source} in place of the release.")
-    then, now = (min(run.summary["first"] for run in side) for side in runs)
-    what = f"A first call of {calls.SMALL} draws, with imports and compiling"
-    rows = [(f"{what} (s)", *map(rounded, (then, now, now / then)))]
-    measures = [Measure(f"{what}, over the release's", now / then, at_most=1)]
-    for name in runs[0][0].summary["rates"]:
-        then, now = (max(run.summary["rates"][name] for run in side) for side in runs)
+    then, cold, warm = (min(run.summary["first"] for run in side) for side in runs)
+    rows, measures = [], []
+    for state, now in (("cold", cold), ("warm", warm)):
+        what = f"A first call of {calls.SMALL} draws, {state}"
+        rows.append((f"{what} (s)", *map(rounded, (then, now, now / then))))
+        measures.append(Measure(f"{what}: time over the release's", now / then, at_most=1))
+    for name in runs.then[0].summary["rates"]:
+        then, now = (max(run.summary["rates"][name] for run in side) for side in (runs.then, runs.cold))
         rows.append((f"RK4 on `{name}` (draws a second)", *map(rounded, (then, now, now / then))))
         measures.append(Measure(f"RK4's rate on {name}, over the release's", now / then, at_least=1))
     return Findings(measures, tables=[Table("Calls of `evaluate`.", ["Call", COMMIT, "Now", "Ratio"], rows)])
 
 
-def _in_turns(release: Path, effort: Effort, module: str, *words: str) -> tuple[list[Finished], list[Finished]]:
-    """The release's runs, and this code's."""
-    then, now = [], []
+def _in_turns(release: Path, effort: Effort, module: str, *words: str, if_warm: Sequence[str] = ()) -> Turns:
+    runs = Turns([], [], [])
     for _ in range(min(effort.repeats, _MOST_REPEATS)):
-        then.append(run_module(module, *words, package=release))
-        now.append(run_module(module, *words))
-    return then, now
+        runs.then.append(run_module(module, *words, package=release))
+        with tempfile.TemporaryDirectory() as cache:
+            runs.cold.append(run_module(module, *words, cache=cache))
+            runs.warm.append(run_module(module, *words, *if_warm, cache=cache))
+    return runs
 
 
 ITEMS = (commands, evaluations)

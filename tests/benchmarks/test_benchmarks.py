@@ -159,7 +159,7 @@ def test_without_the_history_the_release_is_skipped(monkeypatch):
 def test_the_release_runs_its_own_code():
     if not release.unpacked(release.COMMIT):
         pytest.skip("this clone lacks the history")
-    assert [found.value > 0 for found in release.evaluations(QUICK).measures] == [True, True]
+    assert [found.value > 0 for found in release.evaluations(QUICK).measures] == [True] * 3
 
 
 def test_the_overview_has_a_column_for_each_race_and_marks_a_miss():
