@@ -6,6 +6,7 @@ one met before, is read from its value at a random point, the *witness*, in 80 d
 """
 
 import random
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 import mpmath
@@ -79,6 +80,12 @@ class Algebra:
         symbol = Symbol(label)
         self.named[symbol] = self._definitions[symbol] = e
         return symbol
+
+    def numbered(self, letters: str, values: Mapping[int, Expr]) -> list[Expr]:
+        """Names such as a_1 and a_2, with the first letter that no name has with a number. 0 needs no name."""
+        taken = {found[1] for name in (*self._taken, *map(str, self.named)) if (found := re.match(r"(.)_?\d", name))}
+        letter = next((letter for letter in letters if letter not in taken), letters[0])
+        return [self.name(f"{letter}_{number}", value) if value != 0 else value for number, value in values.items()]
 
     def name_if_long(self, label: str, e: Expr) -> Expr:
         return self.name(label, e) if self.length(e) > _LONG else e

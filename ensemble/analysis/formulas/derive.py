@@ -168,15 +168,10 @@ class _Steps:
                 "the model has no endemic state, at the nominal values or at any of the others tried"
             )
             return None
-        usual = found[0][0] != 0 if found[0] else options[0][1] != 0
-        draw, state = min(
-            options,
-            key=lambda option: (
-                ((option[1] != 0) < usual).sum() * len(usual)
-                + ((option[1] != 0) > usual).sum() * (option[0] > 0)
-                + len(usual) * (option[0] == 0)
-            ),
-        )
+        usual = (found[0][0] if found[0] else options[0][1]) != 0
+        generic = self.checks.reference.generic
+        # A nominal rate of 0 can empty a state that other draws fill, so the guide may have more states, but no fewer.
+        draw, state = min(options, key=lambda x: ((usual > (x[1] != 0)).any(), ~generic[x[0]], np.count_nonzero(x[1])))
         self.checks.support = state != 0
         return self._guide(draw, state)
 

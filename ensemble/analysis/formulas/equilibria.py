@@ -55,7 +55,7 @@ def endemic(system: System, values: Mapping[str, float]) -> Steps:
     if further:
         raise NoFormulaError("it takes the roots of more than one polynomial")
     signed = [algebra.tidy(c if guide(root.coefficients[0]).real > 0 else -c) for c in root.coefficients]
-    shorts = [by_r0(system, coefficient) for coefficient in signed]
+    shorts = algebra.numbered("bdBD", {len(signed) - 1 - i: by_r0(system, c) for i, c in enumerate(signed)})
     yield [
         algebra.formula(("endemic_polynomial", "variable"), root.meaning, conditions),
         *(
@@ -65,8 +65,7 @@ def endemic(system: System, values: Mapping[str, float]) -> Steps:
     ]
     if len(signed) > 3:
         raise NoFormulaError(f"it solves a polynomial of degree {len(signed) - 1}, which is given instead")
-    named = [algebra.name(f"b_{2 - i}", c) if c != 0 else c for i, c in enumerate(shorts)]
-    value = _closed(algebra, Root(root.symbol, root.meaning, named), {}, guide)
+    value = _closed(algebra, Root(root.symbol, root.meaning, shorts), {}, guide)
     closed = {root.symbol: algebra.name(starred.get(root.symbol, root.symbol).name, value)}
     state = {symbol: x.xreplace(closed) for symbol, x in state.items()}
     yield from _closed_state(system, state, [*conditions, *(test.xreplace(state) for test in tests)])
@@ -113,7 +112,7 @@ def _closed(algebra: Algebra, root: Root, earlier: Rates, guide: Point) -> Expr:
 
 
 def _positive(algebra: Algebra, value: Expr) -> list[Expr]:
-    """That each factor is positive, for those in which something is subtracted, as in births less deaths, but not 1 − p."""
+    """That each difference among the factors is positive, such as births less deaths. 1 − p goes without saying."""
     factors = [algebra.opened_sums(base) for base in powers(value)]
     polynomials = [
         f for f in factors if f.is_Add and len(f.free_symbols) > 1 and algebra.length(f) < 30 and f.is_polynomial()

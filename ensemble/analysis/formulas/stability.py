@@ -8,7 +8,7 @@ from ensemble.analysis.formulas.reproduction import by_r0
 from ensemble.analysis.formulas.spectrum import characteristic, factored, slopes_at_rest
 from ensemble.analysis.formulas.system import Steps, System
 
-_LETTERS = "acdefghjmnpqrsuvwxyz"  # b is the endemic polynomial's
+_LETTERS = "acefghjpqrsuv"  # b and d are for the endemic polynomial
 
 
 def stability(system: System) -> Steps:
@@ -17,13 +17,12 @@ def stability(system: System) -> Steps:
     jacobian = slopes_at_rest(system, list(system.smooth.values()), list(system.rates))
     polynomials = (characteristic(algebra, jacobian.extract(block, block)) for block in blocks(jacobian))
     factors = sorted((factor for polynomial in polynomials for factor in factored(algebra, polynomial)), key=len)
-    letters, found = iter(_LETTERS * len(factors)), []
+    found = []
     for number, factor in enumerate(factors):
         shorts = [*factor[:-1], by_r0(system, algebra.tidy(factor[-1]))]
         shorts[-1] = min(factor[-1], shorts[-1], key=algebra.length)
         if len(factor) > 2:
-            letter = next(letters)
-            shorts[1:] = [algebra.name(f"{letter}_{i}", short) for i, short in enumerate(shorts[1:], 1)]
+            shorts[1:] = algebra.numbered(_LETTERS, dict(enumerate(shorts[1:], 1)))
         for index, (coefficient, short) in enumerate(zip(factor, shorts, strict=True)):
             key = "characteristic", number, "coefficients", index
             found.append(algebra.formula(key, coefficient, system.conditions, short))

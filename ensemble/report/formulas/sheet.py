@@ -98,12 +98,8 @@ class Sheet:
                 yield from self._stability(formulas)
             case "endemic_polynomial":
                 variable, *coefficients = (formula.short for formula in formulas)
-                letters = [f"b_{power}" for power in reversed(range(len(coefficients)))]
                 yield "Each endemic state is a positive root of this polynomial."
-                yield [Line(_polynomial([*map(Name, letters)], variable), Number(0))]
-                yield "where"
-                yield [Line(Name(letter), tree) for letter, tree in zip(letters, coefficients, strict=True)]
-                self.names |= dict(zip(letters, coefficients, strict=True))
+                yield [Line(_polynomial(coefficients, variable), Number(0))]
             case "endemic":
                 yield _ENDEMIC + _OTHER_ROOT * bool(self.found.part("endemic_polynomial"))
                 yield self._lines(formulas, "{}" + ENDEMIC)

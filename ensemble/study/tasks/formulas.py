@@ -2,7 +2,7 @@
 
 import importlib.metadata
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict
 
 from ensemble.analysis.formulas.derive import derive
@@ -12,12 +12,12 @@ from ensemble.errors import InputError, listed
 from ensemble.files import fields
 from ensemble.model.expressions.parser import parse
 from ensemble.model.expressions.tree import Expression, Name, names, rewrite, show
-from ensemble.model.structure import structure
 from ensemble.report.formulas import html, latex
 from ensemble.report.formulas.notation import flattened
 from ensemble.report.formulas.sheet import Sheet, by_reason
 from ensemble.report.result import Table
 from ensemble.report.tables import readable
+from ensemble.study import checks
 from ensemble.study.job import Job
 from ensemble.study.study import Study
 
@@ -48,8 +48,7 @@ class Summary(TypedDict):
 def run(job: Job) -> Summary:
     study, result, options = job.study, job.result, Options.read(job.study)
     found = derive(study.scenario, job.backend, options.seconds)
-    if found.part("disease_free"):
-        job.note_steady_values()
+    _add_warnings(job, found)
     sheet = Sheet.of(study.model, found)
     result.texts["formulas.tex"] = latex.document(sheet)
     result.sections["Formulas"] = html.section(sheet)
@@ -148,6 +147,7 @@ def _add_tables(job: Job, found: Derivation) -> None:
             continue
         text = _text(formula.short)
         is_brief = len(text) <= _LONGEST_SHOWN and (key[0] not in BY_PARAMETER or set(formula.names) <= shown)
+        is_brief |= key == ("R0",) and len(text) <= 5 * _LONGEST_SHOWN
         rows.append((_SHOWN[str(key[0])].format(key[-1]), text if is_brief else "see formulas.tex", found.values[key]))
         for name, tree in formula.names.items() if is_brief else ():
             if name not in shown:
@@ -193,8 +193,20 @@ def _add_findings(job: Job, found: Derivation) -> None:
         result.findings.append(f"The endemic state has a closed form. It {exists} at the nominal values.")
     elif coefficients := found.part("endemic_polynomial", "coefficients"):
         result.findings.append(f"An endemic state solves a polynomial of degree {len(coefficients) - 1}.")
-    if found.part("disease_free") and structure(job.study.scenario.dynamics).depends_on_time:
-        result.warn("The rates depend on t. From the disease-free state on, the formulas use those of t = 0.")
+
+
+def _add_warnings(job: Job, found: Derivation) -> None:
+    result, scenario = job.result, job.study.scenario
+    if found.part("disease_free"):
+        job.note_steady_values()
+    if found.part("R0"):
+        result.warn(*checks.of_r0(replace(scenario, period=None), job.backend))
+        if scenario.period:
+            result.warn(
+                "The formula for R0 ignores time.period. The periodic R0 has no formula: task=r0 gives its value."
+            )
+    if following := sorted(scenario.following):
+        result.warn(f"The formulas take {listed(following)} as constant, though it follows a table.")
     for reason, keys in by_reason(found.missing).items():
         if "formulas.seconds" in reason:
             result.warn(f"{listed(map(_dotted, keys))}: left out, since {reason}.")

@@ -96,7 +96,8 @@ def run(job: Job) -> Summary:
     if len(axes) == 1 and radius is not None:
         found["thresholds"] = _report_thresholds(job, axes[0], radius)
     found["outputs"] = _report_outputs(job, draws, outputs) if outputs else {}
-    r0_at = None if radius is None else partial(_r0_at, job)
+    # A periodic R0 says nothing about the equilibria, which ignore the period.
+    r0_at = None if radius is None or study.scenario.period else partial(_r0_at, job)
     if len(axes) == 2:
         curves, boundaries = bifurcations.over_two(job, axes, r0_at) if options.bifurcations else ({}, [])
         _report_map(job, axes, outputs, radius, boundaries)
