@@ -110,7 +110,9 @@ class Algebra:
 
     def neat(self, e: Expr) -> Expr:
         """The shortest of `e` as one product, as its own terms, and as the terms of that product: 1 − a/b."""
-        apart = sympy.Add(*map(self.tidy, terms_of(e)))
+        terms = terms_of(e)
+        rates = [term for term in terms if term.as_coeff_Mul()[1].is_Symbol]  # merged, since they may share a μ
+        apart = sympy.Add(self.tidy(sympy.Add(*rates)), *(self.tidy(term) for term in terms if term not in rates))
         options = [product := self.tidy(e), apart]
         if len(sums := [factor for factor in product.args if factor.is_Add]) == 1 and product.is_Mul:
             options.append(sympy.Add(*(term * (product / sums[0]) for term in sums[0].args)))

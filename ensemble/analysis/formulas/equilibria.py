@@ -25,7 +25,7 @@ def disease_free(system: System, values: Mapping[str, float]) -> Steps:
     system.smooth = on_branch(system.rates, guide, tests)
     system.new_infections = on_branch(system.new_infections, guide, tests)
     nobody = dict.fromkeys(system.infected, S.Zero)
-    rates = {state: at_rest(algebra, rate, nobody) for state, rate in system.smooth.items() if state not in nobody}
+    rates = {state: at_rest(rate, nobody) for state, rate in system.smooth.items() if state not in nobody}
     state, roots, conditions = _solved(system, rates, system.cured, values, guide)
     closed: Rates = {}
     for root in roots:
@@ -71,7 +71,7 @@ def endemic(system: System, values: Mapping[str, float]) -> Steps:
     yield from _closed_state(system, state, [*conditions, *(test.xreplace(state) for test in tests)])
 
 
-def at_rest(algebra: Algebra, e: Expr, state: Rates) -> Expr:
+def at_rest(e: Expr, state: Rates) -> Expr:
     """`e` at a state, term by term."""
     value = sympy.Add(*(term.xreplace(state) for term in sympy.Add.make_args(e)))
     if value.has(S.NaN, S.ComplexInfinity):
@@ -98,7 +98,8 @@ def _solved(
     rates = {state: rate for state, rate in rates.items() if values[state.name] == values[state.name]}
     empty = {state: S.Zero for state in rates if values[state.name] == 0}
     totals, conditions = system.totals(rates, start)
-    equations = [at_rest(system.algebra, equation, empty) for equation in (rates | totals).values()]
+    infected_first = sorted(rates, key=lambda state: state not in system.infected)
+    equations = [at_rest(totals.get(state, rates[state]), empty) for state in infected_first]
     elimination = Elimination(system.algebra, guide, [state for state in rates if state not in empty], system.infected)
     return elimination.solve(equations) | empty, elimination.roots, conditions
 

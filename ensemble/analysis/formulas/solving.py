@@ -36,9 +36,11 @@ class Elimination:
     _ratios: dict[Expr, Expr] = field(default_factory=dict)
 
     def solve(self, equations: list[Expr]) -> dict[Expr, Expr]:
-        """Each unknown in terms of the parameters and the `roots`."""
+        """Each unknown in terms of the parameters and the `roots`. Earlier equations are more likely to stay whole."""
         wanted = list(self.unknowns)
         self._tangled = {x for e in equations for term in collected(e, wanted) if term.args for x in term.free_symbols}
+        if not all(equation.is_polynomial(*wanted) for equation in equations):  # denominators would raise the degrees
+            equations = self._combined(equations)
         for one, other in itertools.combinations(wanted, 2):  # as in two cities that are alike
             if one in self.unknowns and other in self.unknowns and self.guide(one - other) == 0:
                 equations = self._replace(equations, other, one)
@@ -54,6 +56,20 @@ class Elimination:
         for unknown, value in reversed(self._steps.items()):
             solved[unknown] = self.algebra.tidy(value.xreplace(solved))
         return {unknown: solved.get(unknown, unknown) for unknown in wanted}
+
+    def _combined(self, equations: list[Expr]) -> list[Expr]:
+        """An equation becomes linear if adding earlier ones cancels its other terms, as in that of the population."""
+        pivots: dict[Expr, dict[Expr, Expr]] = {}
+        combined = []
+        for equation in equations:
+            row = collected(equation, self.unknowns)
+            for term, pivot in pivots.items():
+                if (share := row.get(term, S.Zero) / pivot[term]) != 0:
+                    row = {x: self.algebra.tidy(row.get(x, 0) - share * pivot.get(x, 0)) for x in row | pivot}
+            if tangled := [term for term, coefficient in row.items() if term.args and coefficient != 0]:
+                pivots[tangled[0]] = row
+            combined.append(equation if tangled else sympy.Add(*(c * term for term, c in row.items())))
+        return combined
 
     def _vanishing(self, equation: Expr) -> list[Expr]:
         """The factor that is 0 at the guide, if any unknown is left in the equation."""
