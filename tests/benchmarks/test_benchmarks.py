@@ -134,13 +134,13 @@ def test_cuda_joins_only_on_a_real_gpu(chain, monkeypatch):
 def test_with_avx2_our_code_has_no_wider_instruction(monkeypatch):
     import llvmlite.binding as llvm
 
-    listings, compile_module = [], llvm.create_mcjit_compiler
+    listings, emit_object = [], llvm.TargetMachine.emit_object
 
-    def listed(module, machine):
+    def listed(machine, module):
         listings.append(machine.emit_assembly(module.clone()))
-        return compile_module(module, machine)
+        return emit_object(machine, module)
 
-    monkeypatch.setattr(llvm, "create_mcjit_compiler", listed)
+    monkeypatch.setattr(llvm.TargetMachine, "emit_object", listed)
     compile_kernel.cache_clear()
     with avx2.only():
         assert Race(Workload("chain", CHAIN, {}, "y", "z"), QUICK).goal.error < 1e-6
