@@ -10,13 +10,14 @@ model:  # illustrative values
     recovery: {from: I, to: R, rate: (1 - admitted) * gamma * I}
     discharge: {from: H, to: R, rate: H / stay}
 task: simulate
-define: {close_at: 600, open_at: 200}
+define: {close_at: 600, open_at: 200, closed: 0, strength: 0.8}
+params: {beta: 0.3 * (1 - strength * closed)}
 scenarios:
   no lockdown: {}
   on and off:
-    interventions: [{param: beta, when: H > close_at, until: H < open_at, factor: 0.2}]
+    interventions: [{param: closed, value: 1, when: H > close_at, until: H < open_at}]
 time: {end: 500}
 outputs:
   peak_beds: max(H)
   cases: total(infection)
-  days_closed: duration(beta < gamma)
+  days_closed: duration(closed)

@@ -107,17 +107,18 @@ def _flat_directions(information: np.ndarray) -> np.ndarray:
 
 def _misfits(fit: Fit) -> Iterator[str]:
     predictor, drifting = fit.posterior.predictor, []
+    start = predictor.observations.scenario.start
     for entry, means, (scale,) in predictor.predictions(predictor.run(fit.best)):
-        y, mean = entry.column.values, means[:, 0]
+        y, mean, first = entry.column.values, means[:, 0], entry.column.times[0]
         if entry.noise.counts and (impossible := (mean <= LEAST_MEAN) & (y > 0)).any():
             yield (
                 f"observe.{entry.name}: the model predicts none on {entry.column.named(impossible)}, which distorts "
                 "the fit. Check `initial` and data.start."
             )
-        elif entry.noise.counts and entry.column.times[0] == 0 and max(y[0], mean[0]) > 3 * min(y[0], mean[0]) + 10:
+        elif entry.noise.counts and first == start and max(y[0], mean[0]) > 3 * min(y[0], mean[0]) + 10:
             yield (
-                f"observe.{entry.name}: the model starts at {mean[0]:.6g}, but {y[0]:.10g} were observed at t = 0. "
-                "Check `initial` and data.start, or add the initial value to `uncertain`."
+                f"observe.{entry.name}: the model starts at {mean[0]:.6g}, but {y[0]:.10g} were observed at "
+                f"t = {start:g}. Check `initial` and data.start, or add the initial value to `uncertain`."
             )
         residuals = (y - mean) / np.sqrt(entry.noise.variance(mean, scale))
         if (spread := np.sqrt(np.mean(residuals**2))) > 1.5 + 3 / np.sqrt(len(y)):

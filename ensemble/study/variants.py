@@ -95,8 +95,11 @@ def _merged(study: Study, changes: Mapping[str, Raw]) -> dict[str, dict[str, Raw
     own["inputs"] = dated_from(own["inputs"], study.scenario.origin)
     merged = {name: {**study.settings[name], **values} for name, values in own.items()}
     for name, rival in (("params", "inputs"), ("inputs", "params")):
-        merged[name] |= {key: None for key in study.settings[name] if key in own[rival] and key not in own[name]}
-    return merged
+        replaced = (key for key, value in own[rival].items() if value is not None and key not in own[name])
+        merged[name] |= {key: None for key in replaced if key in merged[name]}
+    # A name that only its table declared must still be a parameter.
+    bare = own["params"].keys() & study.settings["inputs"].keys() - study.model.params.keys()
+    return merged | {"define": dict.fromkeys(sorted(bare), 0) | study.settings["define"]}
 
 
 def _bears_on_groups(study: Study, changes: Mapping[str, Raw]) -> bool:

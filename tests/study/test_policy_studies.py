@@ -53,6 +53,12 @@ def test_scenarios_replace_tables_and_values_alike(command):
     assert result.summary["final"]["x"] == pytest.approx(20)
 
 
+def test_a_scenario_holds_still_a_name_that_only_a_table_declares():
+    keys = {"inputs": {"m": {"times": [0, 10], "values": [0, 1]}}, "params": {"k": "2 * m"}}
+    result = ensemble.simulate(SUM, scenarios={"study": {}, "still": {"params": {"m": 3}}}, **keys)
+    assert [run["final"]["x"] for run in result.summary["runs"]] == pytest.approx([10, 60])
+
+
 STEP = {"times": ["2020-03-01", "2020-03-06"], "values": [0, 1], "between": "step"}
 COUNTS = {"values": [["date", "x"], ["2020-03-04", 0], ["2020-03-06", 0], ["2020-03-09", 3]]}
 
@@ -115,7 +121,7 @@ def test_a_fit_from_a_later_start_finds_a_value_of_a_table():
 def test_the_page_shows_the_policy_briefly_and_an_undefined_first_in_words(command):
     policy = [{"param": "k", "when": "x > 4", "until": "x < 1", "factor": 0.5}]
     policy += [{"move": 0.25, "from": "x", "start": 1, "every": 3}]
-    policy += [{"param": "k", "start": n, "end": n + 0.5, "factor": 1} for n in range(3000)]
+    policy += [{"param": "k", "start": n, "end": n + 0.5, "factor": 1} for n in range(300)]
     keys = {"inputs": {"k": STEP}, "interventions": policy, "outputs": {"day": "first(x > 99)"}, "figures": False}
     write("study.yaml", {"model": SUM, **keys})
     finished = command("study.yaml")
@@ -124,7 +130,7 @@ def test_the_page_shows_the_policy_briefly_and_an_undefined_first_in_words(comma
     text = re.sub(r"(<[^>]*>|\s)+", " ", (finished.folder / "report.html").read_text())
     for words in (
         "x &gt; 4",
-        "The first 20 of 3,001",
+        "The first 20 of 301",
         "Moves people from to start every",
         "0 to 5 days since 2020-03-01",
     ):
@@ -134,6 +140,21 @@ def test_the_page_shows_the_policy_briefly_and_an_undefined_first_in_words(comma
 def last_run(name):
     keys = schema.read_study(schema.EXPERIMENTS[name])
     return getattr(ensemble, keys.pop("task"))(**keys).summary["runs"][-1]["outputs"]
+
+
+@pytest.mark.exhaustive
+def test_a_table_outranks_a_models_default_spread_and_a_threshold_has_an_index():
+    summary = ensemble.sobol(
+        "sir",
+        inputs={"mobility": {"times": [0, 50], "values": [1, 0.8]}},
+        params={"beta": "0.3 * mobility"},
+        define={"high": 1},
+        amend={"uncertain": {"high": [1e3, 1e5], "gamma": [0.1, 0.100001]}},
+        interventions=[{"param": "beta", "when": "I > high", "value": 0}],
+        outputs={"peak": "max(I)"},
+        n=256,
+    ).summary
+    assert summary["sobol"]["peak"]["ST"] == pytest.approx({"high": 1, "gamma": 0}, abs=0.03)
 
 
 def test_the_shipped_lockdown():

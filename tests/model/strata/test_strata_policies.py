@@ -36,6 +36,16 @@ def test_a_closure_scales_all_contacts():
     assert found == pytest.approx(cases(lambda t: 1 if t < 20 else 0.5), rel=1e-6)
 
 
+@pytest.mark.exhaustive
+def test_a_closure_in_a_scenario_runs_on_the_studys_draws():
+    closure = {"closure": {"interventions": [{"param": "contacts", "start": 20, "factor": 0.5}]}}
+    keys = {"uncertain": {"beta_child": [0.04, 0.04 + 1e-10]}, "params": {"beta": 0.04}, "time": {"end": 60}}
+    summary = ensemble.ensemble(SIR, strata=STRATA, scenarios=closure, outputs=CASES, n=16, **keys).summary
+    averted = [summary["scenarios"]["closure"]["difference"][group]["mean"] for group in CASES]
+    assert averted == pytest.approx(cases(lambda t: 1 if t < 20 else 0.5) - cases(lambda t: 1), rel=1e-4)
+    assert not summary["warnings"]
+
+
 def test_blocks_scale_their_own_contacts_in_flows_and_in_a_named_force():
     flows = SIR["flows"] | {"infection": {"from": "S", "to": "I", "rate": "force * S"}}
     *found, by_force = outputs_of(
