@@ -129,7 +129,7 @@ def assert_matches_scipy(model=SIR, tolerance=1e-5, start=0.0, time=None, **keys
     return found.attrs
 
 
-@pytest.mark.parametrize("start", [0.0, 57.5, -20.0])
+@pytest.mark.parametrize("start", [0.0, 57.5, pytest.param(-20.0, marks=exhaustive)])
 def test_random_policies_match_scipy(start):
     assert_matches_scipy(start=start)
 
@@ -303,6 +303,24 @@ def test_thousands_of_windows_and_moves_equal_a_few_that_repeat():
     assert outputs_of(end=199.9, interventions=listed) == pytest.approx(
         outputs_of(end=199.9, interventions=repeated), 1e-6
     )
+
+
+def test_windows_triggers_and_moves_read_a_table_as_it_flows():
+    policy = [
+        {"param": "ramp", "start": 2, "end": 4, "value": 1},
+        {"param": "ramp", "start": 3, "end": 6, "factor": 2},
+        {"move": "ramp", "from": "A", "to": "B", "when": "ramp > 9"},
+    ]
+    outputs = {
+        "sum": "final(x)",
+        "moved": "final(B)",
+        "day": "first(B > 0)",
+        "top": "max(k)",
+        "long": "duration(k > 21)",
+    }
+    keys = {"inputs": {"ramp": {"times": [0, 10], "values": [0, 10]}}, "params": {"k": "3 * ramp"}}
+    found = outputs_of(STILL, 10, outputs, interventions=policy, **keys)
+    assert found == pytest.approx({"sum": 3 * (2 + 1 + 2 + 20 + 32), "moved": 9, "day": 4.5, "top": 36, "long": 5})
 
 
 def test_many_moves_at_one_time_keep_their_order():

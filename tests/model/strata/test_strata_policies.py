@@ -60,6 +60,15 @@ def test_blocks_scale_their_own_contacts_in_flows_and_in_a_named_force():
     assert [*found, by_force] == pytest.approx([*exact, exact[0]], rel=1e-6)
 
 
+@pytest.mark.exhaustive
+def test_rt_sees_a_closure():
+    keys = {"strata": STRATA | {"blocks": {"school": ["child"]}}, "params": {"beta": 0.04}, "initial": {"I": 0}}
+    found = outputs_of(
+        {"a": "at(rt(), 1)", "b": "at(rt(), 3)"}, interventions=[{"param": "school", "start": 2, "value": 0}], **keys
+    )
+    assert found == pytest.approx([0.4 * np.linalg.eigvals(c).max() for c in (CONTACTS, [[0, 4], [1, 6]])])
+
+
 def test_contacts_is_a_parameter_only_where_it_is_changed_and_free():
     def read(model=SIR, **keys):
         return Study.read({"model": model, "strata": STRATA, **keys}).model
