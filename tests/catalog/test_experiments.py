@@ -174,7 +174,7 @@ def test_seiqr_reinfection(reference):
     result, p = experiment("seiqr_reinfection"), reference["seiqr"]["params"]
     curves = {curve["kind"]: curve["values"] for curve in result.summary["sweep"]["bifurcation_curves"]}
     quarantined = (p["gamma"] + p["pi"] * p["sigma"] / (p["sigma"] + p["mu"])) / (p["gamma"] + p["pi"] + p["mu"])
-    assert curves["transcritical"]["beta"] == pytest.approx(p["beta"] / reference["seiqr"]["R0"])
+    assert np.array(curves["transcritical"]["beta"]) == pytest.approx(p["beta"] / reference["seiqr"]["R0"])
     assert min(curves["fold"]["kappa"]) == pytest.approx((1 + p["mu"] / p["theta"]) / quarantined, abs=0.01)
     assert any("persist with R0 below 1" in finding for finding in result.findings)
 
