@@ -11,6 +11,7 @@ from ensemble.solve.backends.backend import Backend
 from ensemble.solve.course import value_at
 from ensemble.solve.methods import method_for
 from ensemble.solve.methods.base import Control
+from ensemble.solve.methods.taylor import Taylor
 from ensemble.solve.program import ONE_STEP, Loopless
 from ensemble.solve.system import Equations, system_of
 from tests.solve.methods.problems import each_method, equations
@@ -40,7 +41,7 @@ class OneStep(Loopless):
 @each_method(quick=lambda method, backend: backend != "cuda")
 def test_a_step_and_its_interpolant_have_their_orders(method, backend):
     dynamics = Scenario.of(ensemble.load_model(MODEL)).dynamics
-    program = OneStep(Equations(dynamics, ()), method_for(method, 1e-3))
+    program = OneStep(Equations(dynamics, ()), Taylor(7) if method == "taylor" else method_for(method, 1e-3))
     h = np.geomspace(0.002, 1, 80)
     results, _ = Backend(backend).run(program, {"h": h}, ONE_STEP)
     assert Backend(backend).used(program, {"h": h}) == backend
