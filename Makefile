@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The tests of the tasks, which CI repeats on the path that a machine with a GPU takes.
 TASK_TESTS = tests/study/tasks tests/uncertainty tests/cli/test_resume.py
 
-.PHONY: demo test test-exhaustive test-all test-device test-lowest test-peers lint wheel bench bench-scale
+.PHONY: demo test test-exhaustive test-all test-device test-lowest test-peers lint docs pictures wheel bench bench-scale
 
 demo: $(VENV)/.has-core
 	$(BIN)/ensemble experiment=demo
@@ -34,6 +34,12 @@ lint: $(VENV)/.has-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.has-test
+	$(BIN)/python docs/pictures/draw.py $(ARGS)
+
 wheel: $(VENV)/.has-test
 	$(BIN)/python -m build --wheel
 
@@ -52,6 +58,10 @@ $(VENV)/.has-core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.has-test: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	@touch $@
+
+$(VENV)/.has-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	@touch $@
 
 # What a user installs is held at the lowest versions that pyproject.toml allows; the tools of the tests are not.

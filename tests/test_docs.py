@@ -5,8 +5,11 @@ import shlex
 from pathlib import Path
 
 import pytest
+import yaml
 
+import ensemble
 from ensemble.cli.command import main
+from ensemble.files.yaml_file import read_yaml
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,3 +44,38 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def declared_keys():
+    """Each dotted key in conf/, with its default in each task that declares it."""
+    keys = {}
+    for path in [ROOT / "conf/config.yaml", *ROOT.glob("conf/task/*.yaml")]:
+        task = "all" if path.stem == "config" else path.stem
+        for key, value in read_yaml(path).items():
+            if key in ("task", "defaults", "hydra"):
+                keys[key] = {"all": None}
+            elif isinstance(value, dict) and value:
+                for inner, default in value.items():
+                    keys.setdefault(f"{key}.{inner}", {})[task] = default
+            else:
+                keys.setdefault(key, {})[task] = value
+    return keys
+
+
+def test_the_table_of_keys_agrees_with_conf():
+    rows = re.findall(r"^\| `(\S+)` \|(.*?)\|(.*?)\|", (ROOT / "docs/keys.md").read_text("utf-8"), re.MULTILINE)
+    declared = declared_keys()
+    assert sorted(key for key, _, _ in rows) == sorted(declared)
+    for key, tasks, stated in rows:
+        assert set(re.findall(r"\w+", tasks)) == ({"all"} if "all" in declared[key] else set(declared[key])), key
+        for default in declared[key].values():
+            assert default in (None, [], {}) or f"`{str(default).lower()}`" in stated, key
+
+
+def test_the_reference_lists_the_public_api():
+    listed = re.findall(r"^::: ensemble\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(ensemble.__all__)
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == ensemble.__version__
