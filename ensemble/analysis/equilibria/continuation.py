@@ -102,7 +102,7 @@ class Path:
             if node is None or not self._follows(last, node, guess, length):
                 length /= 2
                 continue
-            if self.family.non_negative and (below := node.z[:size] < -1e-9 * self.family.units(node.z)[:size]).any():
+            if (below := self._emptied(last, node)).any():
                 if length > _FINE:
                     length /= 2
                     continue
@@ -114,6 +114,13 @@ class Path:
                 break
             length = min(1.4 * length, _LONGEST)
         return nodes
+
+    def _emptied(self, last: Node, node: Node) -> np.ndarray:
+        """The states that a step makes negative, or rids of infection: it has then slipped onto another curve."""
+        family = self.family
+        before, after = ((end.z / family.units(end.z))[: family.size] for end in (last, node))
+        faint = _FINE if self.test else _SHORTEST  # a curve of folds is lost in rounding sooner than a branch is
+        return (family.non_negative & (after < -1e-9)) | (family.infected & (after < faint) & (before >= faint))
 
     def _guess(self, last: Node, length: float) -> tuple[np.ndarray, int | None]:
         """A step along the tangent. If that leaves the box, it ends on the edge, whose coordinate is given too."""
@@ -154,6 +161,6 @@ class Path:
 
 def _at_zero(last: Node, node: Node, below: np.ndarray) -> Node:
     """Where a fine step meets the boundary. The curve may cross another there, so Newton's method is no help."""
-    z = last.z + (last.z[below] / (last.z - node.z)[below]).min().clip(0) * (node.z - last.z)
+    z = last.z + (last.z[below] / (last.z - node.z)[below]).min().clip(0, 2) * (node.z - last.z)
     z[below] = 0.0
     return last._replace(z=z)
