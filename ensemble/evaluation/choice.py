@@ -51,7 +51,7 @@ def choose(pilots: Pilots, request: Request) -> tuple[OwnSteps, OwnSteps]:
     again = stiff.but(method=sturdiest(pilots.evaluator, request.rtol))
     if _unfinished(trial) > _FEW and not finishes_for_the_work_of(_FEWEST_STIFF_STEPS):
         again, stiff_trial = _finishing(pilots, stiff)
-        if not finishes_for_the_work_of(stiff_trial.effort.steps.max()):
+        if not finishes_for_the_work_of(float(stiff_trial.effort.steps.max())):
             return _impatient(again, stiff_trial), again
     return _impatient(explicit, trial), again
 
