@@ -31,6 +31,7 @@ workers: auto
 cluster: null
 on_failure: error
 figures: true
+figure: {width: null, height: null, dpi: null}  # in mm, or `width: single` or `double`; null: to suit a screen
 out: null
 overwrite: false
 resume: false

@@ -8,16 +8,16 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from ensemble.report.plots.style import Drawing, drawing_of
+from ensemble.report.plots.style import PLAIN, Drawing, Style, drawing_of
 from ensemble.report.result import Chart
 
 Drawings = dict[str, Drawing]
-# It takes charts and formats, and gives a function that waits for the drawings.
-Painter = Callable[[Mapping[str, Chart], Sequence[str]], Callable[[], Drawings]]
+# It takes charts, formats and a style, and gives a function that waits for the drawings.
+Painter = Callable[[Mapping[str, Chart], Sequence[str], Style], Callable[[], Drawings]]
 
 
-def paint_here(charts: Mapping[str, Chart], formats: Sequence[str]) -> Callable[[], Drawings]:
-    return lambda: {name: drawing_of(chart, formats) for name, chart in charts.items()}
+def paint_here(charts: Mapping[str, Chart], formats: Sequence[str], style: Style = PLAIN) -> Callable[[], Drawings]:
+    return lambda: {name: drawing_of(chart, formats, style) for name, chart in charts.items()}
 
 
 @contextlib.contextmanager
@@ -35,14 +35,14 @@ def second_process() -> Iterator[Painter]:
         yield paint_here
         return
 
-    def paint(charts: Mapping[str, Chart], formats: Sequence[str]) -> Callable[[], Drawings]:
+    def paint(charts: Mapping[str, Chart], formats: Sequence[str], style: Style = PLAIN) -> Callable[[], Drawings]:
         portable = {name: sent for name, chart in charts.items() if (sent := _pickled(chart))}
-        reply = thread.submit(process.communicate, pickle.dumps((portable, formats)))
+        reply = thread.submit(process.communicate, pickle.dumps((portable, formats, style)))
 
         def wait() -> Drawings:
             content, _ = reply.result()
             drawn = {} if process.returncode else pickle.loads(content)
-            return {name: drawn.get(name) or drawing_of(chart, formats) for name, chart in charts.items()}
+            return {name: drawn.get(name) or drawing_of(chart, formats, style) for name, chart in charts.items()}
 
         return wait
 
@@ -69,8 +69,8 @@ def _serve() -> None:
     drawing_of(Chart("To load the fonts and all that is imported late.", lambda figure: figure.subplots()), ["png"])
     gc.freeze()
     gc.enable()
-    charts, formats = pickle.load(sys.stdin.buffer)
-    pickle.dump({name: drawing_of(pickle.loads(chart), formats) for name, chart in charts.items()}, replies)
+    charts, formats, style = pickle.load(sys.stdin.buffer)
+    pickle.dump({name: drawing_of(pickle.loads(chart), formats, style) for name, chart in charts.items()}, replies)
     replies.flush()
     os._exit(0)  # the command is waiting, and nothing here needs a tidy end
 

@@ -85,7 +85,11 @@ def study_text(study: Study) -> str:
     if isinstance(path := settings["model"], str) and path.lower().endswith((".yaml", ".yml")):
         model = {**read_yaml(Path(path)), "name": study.model.name}
         settings |= schema.with_absolute_paths({"model": model}, Path(path).parent)
-    unset = [key for key, value in settings.items() if value in (None, {}, []) and value == defaults[key]]
+    unset = [
+        key
+        for key, value in settings.items()
+        if (value in (None, {}, []) or key == "figure") and value == defaults[key]
+    ]
     return dump_yaml(
         strict({key: value for key, value in settings.items() if key not in (*unset, *schema.CIRCUMSTANCES)})
     )
@@ -118,7 +122,7 @@ def write_folder(path: Path, study: Study, text: str, result: Result, paint: Pai
     """Write everything aside in a claimed folder, and only then replace what an earlier run left."""
     started, contents = time.perf_counter(), Contents.of(path)
     _give_way(result, contents, study.figures)
-    painting = paint(result.charts if study.figures else {}, study.figures)
+    painting = paint(result.charts if study.figures else {}, study.figures, study.style)
     from ensemble.report.page import page
 
     new = contents.workspace()

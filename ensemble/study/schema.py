@@ -19,7 +19,7 @@ EXPERIMENTS = {path.stem: path for path in sorted((SHIPPED / "experiments").glob
 
 # Where and how a run is carried out changes none of its numbers.
 CIRCUMSTANCES = ("out", "overwrite", "resume", "workers", "cluster", "objective")
-WITHOUT_EFFECT = (*CIRCUMSTANCES, "figures")  # on the numbers
+WITHOUT_EFFECT = (*CIRCUMSTANCES, "figures", "figure")  # on the numbers
 FILE = re.compile(r"\.(ya?ml|xml|sbml|csv|tsv|xlsx|nc|py(:\w+)?)$", re.IGNORECASE)
 
 

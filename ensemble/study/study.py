@@ -9,7 +9,7 @@ from ensemble.files import fields
 from ensemble.model import Model
 from ensemble.model.expressions.tree import names
 from ensemble.model.scenario import Scenario
-from ensemble.report.plots.style import FORMATS
+from ensemble.report.plots.style import FORMATS, Style
 from ensemble.study import schema
 from ensemble.study.dates import inputs_dated_by_data
 from ensemble.study.models import study_model
@@ -42,6 +42,7 @@ class Study:
     precision: str
     on_failure: str
     figures: tuple[str, ...]  # formats
+    style: Style
     warnings: tuple[str, ...]
     sampling_warnings: tuple[str, ...]  # they apply only to tasks that draw from `factors`
 
@@ -78,6 +79,7 @@ class Study:
             fields.choice(settings["precision"], "precision", ("float64", "float32")),
             fields.choice(settings["on_failure"], "on_failure", ("error", "drop")),
             figure_formats(settings["figures"]),
+            Style.read(settings["figure"], [*scenario.definitions, *model.let], model.meanings, settings["outputs"]),
             (*model.notes, *scenario.warnings, *_changed_signs(scenario), *_unused_draws(given, settings["task"])),
             (*notes, *factors.warnings),
         )

@@ -42,6 +42,13 @@ def coefficients(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return slopes / np.hypot(slopes, noise), 2 * stats.t.sf(np.abs(slopes) / noise * np.sqrt(freedom), freedom)
 
 
+def critical_coefficient(x: np.ndarray, level: float) -> float:
+    """The size of a coefficient whose p-value is `level`."""
+    freedom = x.shape[1] - len(x) - 1
+    t = stats.t.isf(level / 2, freedom)
+    return float(t / np.sqrt(freedom + t**2))
+
+
 def partial_correlations(x: np.ndarray, y: np.ndarray) -> Correlations:
     """The same for one output, with signs that they may mislead."""
     (coefficient,), (p_value,) = coefficients(x, y[None])

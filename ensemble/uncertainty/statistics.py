@@ -135,14 +135,17 @@ class Statistics:
             bound = max(bound, gaps.max(initial=0) / counts[row])
         return found, bound
 
-    def histogram(self, row: int, bins: int = 50) -> tuple[np.ndarray, np.ndarray]:
-        """Even edges over all but the outermost thousandths, and the share of all the draws between each pair."""
+    def histogram(self, row: int, bins: int = 50, log: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Even edges over all but the outermost thousandths, and the share of all the draws between each pair.
+
+        With `log`, they are even on a log axis if all are positive.
+        """
         if not (count := self.defined[row]):
             return np.linspace(0, 1, bins + 1), np.zeros(bins)
         known, values = self._order_statistics(row, count)
         low, high = np.interp(np.array([0.001, 0.999]) * (count - 1), known, values)
         margin = 0.0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 0.5
-        edges = np.linspace(low - margin, high + margin, bins + 1)
+        edges = (np.geomspace if log and low > 0 else np.linspace)(low - margin, high + margin, bins + 1)
         up_to = np.interp(np.r_[np.nextafter(edges[0], -np.inf), edges[1:]], values, known + 1, left=0)
         return edges, np.diff(up_to) / self.count
 

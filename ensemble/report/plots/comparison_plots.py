@@ -6,7 +6,16 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from ensemble.report.plots.style import COLOURS, LINE_STYLES, label, panels
+import numpy as np
+
+from ensemble.report.plots.course_plots import Look, line_styles
+from ensemble.report.plots.style import (
+    MARKERS,
+    label,
+    legend,
+    log_if_wide,
+    panels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,20 +50,20 @@ def jobs(
                 (x, found[name])
             )
     texts = dict.fromkeys(text for of_panel in lines.values() for text in of_panel)
-    looks, legend = dict(zip(texts, itertools.cycle(itertools.product(LINE_STYLES, COLOURS)))), {}
+    looks = dict(zip(texts, line_styles(len(texts), _MOST_IN_LEGEND), strict=True))
+    markers, handles = dict(zip(texts, itertools.cycle(MARKERS))), {}
     for axes, (panel, of_panel) in zip(panels(figure, len(lines), 3.2), lines.items(), strict=False):
         for text, points in of_panel.items():
-            style, colour = looks[text]
-            (legend[text],) = axes.plot(
-                *zip(*sorted(points), strict=True), marker="o", color=colour, linestyle=style if numeric[along] else ""
-            )
+            look: Look = {**looks[text], "marker": markers[text]}
+            if not numeric[along]:
+                look["linestyle"] = ""
+            (handles[text],) = axes.plot(*zip(*sorted(points), strict=True), **look)
+        for axis, column in zip((axes.xaxis, axes.yaxis), np.concatenate([*of_panel.values()]).T, strict=True):
+            log_if_wide(axis, column)
         if not numeric[along]:
             axes.set_xticks(
                 range(len(values[along])), [label(value, 20) for value in values[along]], rotation=30, ha="right"
             )
         axes.set(title=label(panel), xlabel=label(keys[along]))
-    if named := [text for text in legend if text][:_MOST_IN_LEGEND]:
-        figure.set_figheight(figure.get_figheight() + 0.25 * (len(named) // 3 + 1))
-        figure.legend(
-            [legend[text] for text in named], [label(text, 40) for text in named], loc="outside lower center", ncols=3
-        )
+    named = [text for text in handles if text][:_MOST_IN_LEGEND]
+    legend(figure, [handles[text] for text in named], [label(text, 40) for text in named])

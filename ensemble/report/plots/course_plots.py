@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
-from ensemble.report.plots.style import COLOURS, LINE_STYLES, label, panels
+from ensemble.report.plots.style import (
+    COLOURS,
+    DASHES,
+    label,
+    legend,
+    log_if_wide,
+    panels,
+    quantity,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.typing import ColorType
+    from matplotlib.typing import ColorType, LineStyleType
 
 MOST_IN_LEGEND = 2 * len(COLOURS)
 
@@ -21,7 +29,7 @@ class Look(TypedDict, total=False):
     """Matplotlib's properties of a line or a mark."""
 
     color: ColorType
-    linestyle: str
+    linestyle: LineStyleType
     marker: str
     markersize: float
     markerfacecolor: str
@@ -36,44 +44,44 @@ def time_courses(
     Each name has its own panel, since compartments differ in size by orders.
     """
     styles = line_styles(len(values))
-    if values.shape[1] > 1:  # runs from the same start often coincide, and dashes let the earlier ones show
-        styles = [{**style, "linestyle": dashes} for style, dashes in zip(styles, itertools.cycle(LINE_STYLES))]
     shown = panels(figure, len(names), 2.4, 3.6)
     for axes, name, courses in zip(shown, names, np.moveaxis(values, -1, 0), strict=False):
         for style, lines in zip(styles, courses, strict=True):
-            axes.plot(times, lines.T, linewidth=1.5 if courses[..., 0].size <= MOST_IN_LEGEND else 1.1, **style)
-        axes.set(title=label(name), xlabel="time", xlim=(times[0], times[-1]))
+            axes.plot(times, lines.T, linewidth=None if courses[..., 0].size <= MOST_IN_LEGEND else 1.1, **style)
+        axes.set(title=quantity(name), xlabel=quantity("t"), xlim=(times[0], times[-1]))
         if np.ptp(courses) <= 1e-9 * np.abs(courses).max():  # or rounding error would fill the panel
             axes.set_ylim(courses.mean() + (np.abs(courses).max() or 1) * np.array([-0.05, 0.05]))
+        log_if_peaks_differ(axes, courses.reshape(-1, len(times)))
     if len(labels) > MOST_IN_LEGEND:
         colour_bar(figure, labels)
     elif labels:
-        legend(figure, dict(zip(labels, styles, strict=True)))
+        legend_of_looks(figure, dict(zip(labels, styles, strict=True)))
 
 
-def line_styles(count: int) -> list[Look]:
+def log_if_peaks_differ(axes: Axes, courses: np.ndarray) -> None:
+    """A log axis where a linear one would flatten whole courses. A single wave, however deep its tails, needs none."""
+    peaks = courses.max(axis=1)
+    if courses.min() >= -1e-9 * peaks.max() and log_if_wide(axes.yaxis, peaks):
+        axes.set_ylim(max(courses.min() / 2, peaks.min() / 100), 2 * peaks.max())
+
+
+def line_styles(count: int, most: int = MOST_IN_LEGEND) -> list[Look]:
     """Distinct styles for a few lines, and shades in order for many."""
     from matplotlib import colormaps
 
-    if count > MOST_IN_LEGEND:
+    if count > most:
         return [{"color": shade, "linestyle": "-"} for shade in colormaps["viridis"](np.linspace(0, 1, count))]
-    return [Look(color=colour, linestyle=dashes) for dashes in LINE_STYLES for colour in COLOURS][:count]
+    turns = (divmod(index, len(COLOURS)) for index in range(count))
+    return [Look(color=COLOURS[place], linestyle=DASHES[(place + turn) % len(DASHES)]) for turn, place in turns]
 
 
-def legend(figure: Figure, styles: dict[str, Look]) -> None:
-    """Below the panels, which keep their size."""
+def legend_of_looks(figure: Figure, styles: dict[str, Look]) -> None:
     from matplotlib.lines import Line2D
 
-    texts = [label(text) for text in styles]
-    width, height = figure.get_size_inches()
-    widest = max(len(line) for text in texts for line in text.splitlines() or [""])
-    columns = int(np.clip(width // (0.7 + 0.085 * widest), 1, len(texts)))
-    rows = -(-len(texts) // columns) * max(text.count("\n") + 1 for text in texts)
-    figure.set_size_inches(width, height + 0.22 * rows)
     handles = [Line2D([], []) for _ in styles]
     for handle, style in zip(handles, styles.values(), strict=True):
         handle.update(dict(style))
-    figure.legend(handles, texts, loc="outside lower center", ncols=columns)
+    legend(figure, handles, map(label, styles))
 
 
 def colour_bar(figure: Figure, labels: Sequence[str]) -> None:

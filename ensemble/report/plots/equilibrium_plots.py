@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ensemble.report.plots.style import BLUE, GREY, RED, label, panels
+from ensemble.report.plots.style import (
+    BLUE,
+    GREY,
+    RED,
+    label,
+    panels,
+    unit_of,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -17,6 +24,7 @@ if TYPE_CHECKING:
 
 def eigenvalues(figure: Figure, spectra: Mapping[str, np.ndarray]) -> None:
     """One complex plane for each equilibrium. Eigenvalues that coincide are counted beside their mark."""
+    rate = f" (1/{clock.removesuffix('s')})" if (clock := unit_of("t")) else ""
     for axes, (name, roots) in zip(panels(figure, len(spectra), 3.4, 4.6), spectra.items(), strict=False):
         _spread(axes.xaxis, roots.real)
         _spread(axes.yaxis, roots.imag)
@@ -28,10 +36,10 @@ def eigenvalues(figure: Figure, spectra: Mapping[str, np.ndarray]) -> None:
             axes.plot(chosen.real, chosen.imag, marker, color=colour, markersize=7)
         for place, count in Counter((float(f"{root.real:.4g}"), float(f"{root.imag:.4g}")) for root in roots).items():
             if count > 1:
-                axes.annotate(f"×{count}", place, (0, 7), textcoords="offset points", ha="center", fontsize=8)
+                axes.annotate(f"×{count}", place, (0, 7), textcoords="offset points", ha="center", fontsize="small")
         axes.set_title(label(name))
-        axes.set_xlabel(f"real part{' (logarithmic away from 0)' * (axes.get_xscale() != 'linear')}")
-        axes.set_ylabel("imaginary part")
+        axes.set_xlabel(f"real part{rate}{', logarithmic away from 0' * (axes.get_xscale() != 'linear')}")
+        axes.set_ylabel(f"imaginary part{rate}")
 
 
 def _spread(axis: Axis, parts: np.ndarray) -> None:

@@ -7,7 +7,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ensemble.report.plots.style import BLUE, COLOURS, GREY, RED, bar_height, label, panels
+from ensemble.arrays import Raw
+from ensemble.report.plots.style import (
+    BLUE,
+    COLOURS,
+    DASHES,
+    GREY,
+    HATCHES,
+    RED,
+    bar_height,
+    legend,
+    panels,
+    quantity,
+    symbol,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +38,7 @@ def largest(sizes: np.ndarray, most: int = MOST_BARS) -> np.ndarray:
 
 
 def name_rows(axes: Axes, names: Sequence[str], order: np.ndarray) -> None:
-    axes.set_yticks(range(len(order)), [label(names[index]) for index in order])
+    axes.set_yticks(range(len(order)), [symbol(names[index]) for index in order])
     axes.set_ylim(len(order) - 0.4, -0.6)
     axes.axvline(0, color=GREY, linewidth=0.8, linestyle="-")
     if len(order) < len(names):
@@ -33,16 +46,15 @@ def name_rows(axes: Axes, names: Sequence[str], order: np.ndarray) -> None:
 
 
 def bars_panel(
-    axes: Axes, names: Sequence[str], indices: Mapping[str, np.ndarray], order: np.ndarray, legend: Mapping[str, str]
+    axes: Axes, names: Sequence[str], indices: Mapping[str, np.ndarray], order: np.ndarray, kinds: Mapping[str, str]
 ) -> None:
-    """A bar for each kind of index in `legend`, with its interval if `indices` has one."""
-    height = 0.8 / len(legend)
-    for place, (kind, text) in enumerate(legend.items()):
+    """A bar for each kind of index in `kinds`, with its interval if `indices` has one."""
+    height = 0.8 / len(kinds)
+    for place, (kind, text) in enumerate(kinds.items()):
         errors = indices[f"{kind}_conf"][order].clip(max=2) if f"{kind}_conf" in indices else None
+        look: dict[str, Raw] = {"color": COLOURS[place], "hatch": HATCHES[place]}
         middles = np.arange(len(order)) + (place + 0.5) * height - 0.4
-        axes.barh(
-            middles, indices[kind][order], height, xerr=errors, color=COLOURS[place], label=text, error_kw={"lw": 0.9}
-        )
+        axes.barh(middles, indices[kind][order], height, xerr=errors, label=text, error_kw={"lw": 0.9}, **look)
     name_rows(axes, names, order)
     if np.isnan(indices[kind]).all():
         axes.set_xlim(0, 1)
@@ -54,24 +66,23 @@ def bars(
     outputs: Sequence[str],
     names: Sequence[str],
     indices: Mapping[str, np.ndarray],
-    legend: Mapping[str, str] = _SOBOL,
+    kinds: Mapping[str, str] = _SOBOL,
     meaning: str = _SHARE,
 ) -> None:
     """`indices` are over (output, name). The names are in the order of the second kind, if there is one."""
     grid = panels(figure, len(outputs), bar_height(min(len(names), MOST_BARS)))
     for row, (axes, output) in enumerate(zip(grid, outputs, strict=False)):
         own = {kind: values[row] for kind, values in indices.items()}
-        bars_panel(axes, names, own, largest(own[list(legend)[:2][-1]]), legend)
-        axes.set(title=label(output), xlabel=meaning)
-    if len(legend) > 1:
-        columns = len(legend) if len(grid) > 2 else 2
-        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+        bars_panel(axes, names, own, largest(own[list(kinds)[:2][-1]]), kinds)
+        axes.set(title=symbol(output), xlabel=meaning)
+    if len(kinds) > 1:
+        legend(figure, *grid[0].get_legend_handles_labels())
 
 
 def tornado_panel(axes: Axes, names: Sequence[str], values: np.ndarray, order: np.ndarray) -> None:
     bars = axes.barh(range(len(order)), values[order], 0.7, color=np.where(values[order] > 0, RED, BLUE))
     axes.bar_label(
-        bars, [f"{value:+.3f}" if abs(value) >= 5e-4 else "0" for value in values[order]], padding=3, fontsize=8
+        bars, [f"{value:+.3f}" if abs(value) >= 5e-4 else "0" for value in values[order]], padding=3, fontsize="small"
     )
     name_rows(axes, names, order)
     reach = 1.45 * (np.nanmax(np.abs(values), initial=0) or 1)
@@ -82,7 +93,7 @@ def tornado(figure: Figure, elasticities: Mapping[str, float], title: str) -> No
     values = np.array(list(elasticities.values()))
     (axes,) = panels(figure, 1, bar_height(min(len(values), MOST_BARS)))
     tornado_panel(axes, list(elasticities), values, largest(np.abs(values)))
-    axes.set(title=title, xlabel="% change in R0 for a 1% rise in the parameter")
+    axes.set(title=title.replace("R0", "R₀"), xlabel="% change in R₀ for a 1% rise in the parameter")
 
 
 def local_and_global(
@@ -92,9 +103,9 @@ def local_and_global(
     order = largest(indices["ST"])
     tornado_panel(left, names, local, order)
     bars_panel(right, names, indices, order, _SOBOL)
-    left.set(title="R0: local elasticities", xlabel="% change in R0 for a 1% rise")
-    right.set(title="R0: global Sobol indices", xlabel=_SHARE)
-    figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    left.set(title="R₀: local elasticities", xlabel="% change in R₀ for a 1% rise")
+    right.set(title="R₀: global Sobol indices", xlabel=_SHARE)
+    legend(figure, *right.get_legend_handles_labels())
 
 
 def heat_panel(axes: Axes, names: Sequence[str], values: np.ndarray, meaning: str, least: float = 0) -> None:
@@ -104,11 +115,13 @@ def heat_panel(axes: Axes, names: Sequence[str], values: np.ndarray, meaning: st
     for (row, column), value in np.ndenumerate(values if len(names) <= MOST_LABELLED else np.empty((0, 0))):
         if np.isfinite(value):
             colour = "black" if value > low + 0.6 * (high - low) else "white"
-            axes.text(column, row, f"{value:.3g}", ha="center", va="center", color=colour, fontsize=8)
+            axes.text(column, row, f"{value:.3g}", ha="center", va="center", color=colour, fontsize="small")
     step = -(-len(names) // MOST_BARS)
-    ticks, texts = range(0, len(names), step), [label(name) for name in names[::step]]
-    axes.set_xticks(ticks, texts, rotation=90 if len(names) > 4 else 0, fontsize=10 if len(names) <= 16 else 7)
-    axes.set_yticks(ticks, texts, fontsize=10 if len(names) <= 16 else 7)
+    ticks, texts = range(0, len(names), step), [symbol(name) for name in names[::step]]
+    axes.set_xticks(
+        ticks, texts, rotation=90 if len(names) > 4 else 0, fontsize="medium" if len(names) <= 16 else "x-small"
+    )
+    axes.set_yticks(ticks, texts, fontsize="medium" if len(names) <= 16 else "x-small")
     axes.figure.colorbar(image, ax=axes, label=meaning, shrink=0.8)
 
 
@@ -116,7 +129,7 @@ def interactions(figure: Figure, outputs: Sequence[str], names: Sequence[str], m
     side = 3.6 if len(names) <= 16 else 6.0
     for axes, output, matrix in zip(panels(figure, len(outputs), side, side + 1), outputs, matrices, strict=False):
         heat_panel(axes, names, matrix, "second-order index", least=0.1)
-        axes.set_title(label(output))
+        axes.set_title(symbol(output))
 
 
 def leading_lines(axes: Axes, x: np.ndarray, rows: np.ndarray, names: Sequence[str], leaders: np.ndarray) -> None:
@@ -124,19 +137,19 @@ def leading_lines(axes: Axes, x: np.ndarray, rows: np.ndarray, names: Sequence[s
     for count, index in enumerate(index for index in range(len(names)) if index not in leaders):
         axes.plot(x, rows[index], "-", color="0.8", linewidth=0.8, label=None if count else "others")
     for rank, index in enumerate(leaders):
-        axes.plot(x, rows[index], "-", color=COLOURS[rank], label=label(names[index]))
+        axes.plot(x, rows[index], linestyle=DASHES[rank], color=COLOURS[rank], label=symbol(names[index]))
 
 
 def over_time(
     figure: Figure, series: Sequence[str], names: Sequence[str], times: np.ndarray, values: np.ndarray, meaning: str
 ) -> None:
     """`values` is over (time, series, name)."""
-    grid = panels(figure, len(series), 3.4, 5.0)
+    grid = panels(figure, len(series), 3.2, 4.6)
     leaders = largest(np.nan_to_num(np.abs(values)).mean(axis=(0, 1)), len(COLOURS))
     for axes, title, rows in zip(grid, series, values.transpose(1, 2, 0), strict=False):
         leading_lines(axes, times, rows, names, leaders)
-        axes.set(title=label(title), xlabel="time", ylabel=meaning)
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center")
+        axes.set(title=symbol(title), xlabel=quantity("t"), ylabel=meaning)
+    legend(figure, *grid[0].get_legend_handles_labels())
 
 
 def convergence(
@@ -151,11 +164,11 @@ def convergence(
     leaders = largest(np.nan_to_num(totals[-1]).sum(axis=0), len(COLOURS))
     for axes, output, rows in zip(others, outputs, totals.transpose(1, 2, 0), strict=False):
         leading_lines(axes, points, rows, names, leaders)
-        axes.set(title=label(output), ylabel=meaning)
+        axes.set(title=symbol(output), ylabel=meaning)
         for line in axes.lines:
             line.set_marker(".")
     for axes in (first, *others):
         axes.set_xscale("log", base=2)
         axes.set_xlabel("base points")
     if others:
-        figure.legend(*others[0].get_legend_handles_labels(), loc="outside right center")
+        legend(figure, *others[0].get_legend_handles_labels())

@@ -7,8 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ensemble.report.plots.course_plots import MOST_IN_LEGEND, Look, colour_bar, legend, line_styles
-from ensemble.report.plots.style import GREY, label, panels
+from ensemble.report.plots.course_plots import MOST_IN_LEGEND, Look, colour_bar, legend_of_looks, line_styles
+from ensemble.report.plots.style import (
+    GREY,
+    label,
+    panels,
+    quantity,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +51,7 @@ def phase_portraits(figure: Figure, names: Sequence[str], portraits: Sequence[Po
     styles = line_styles(len(portraits[0].paths))
     shown = panels(figure, len(portraits), 4.2, 4.8, subplot_kw={"projection": "3d"} if solid else {})
     for axes, portrait in zip(shown, portraits, strict=False):
-        labels = {f"{axis}label": label(name) for axis, name in zip("xyz", names, strict=False)}
+        labels = {f"{axis}label": quantity(name) for axis, name in zip("xyz", names, strict=False)}
         axes.set(title=label(portrait.title), **labels)
         _draw(axes, portrait, styles)
     key: dict[str, Look] = {"start": {**_START, "color": GREY}}
@@ -55,7 +60,7 @@ def phase_portraits(figure: Figure, names: Sequence[str], portraits: Sequence[Po
     elif starts:
         key = dict(zip(starts, styles, strict=True))
     marks = [mark for portrait in portraits for mark in portrait.marks]
-    legend(figure, key | {_mark_name(mark): _mark_style(mark) for mark in marks})
+    legend_of_looks(figure, key | {_mark_name(mark): _mark_style(mark) for mark in marks})
 
 
 def _draw(axes: Axes3D, portrait: Portrait, styles: Sequence[Look]) -> None:

@@ -8,15 +8,25 @@ import math
 import re
 import textwrap
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
+from ensemble.arrays import Raw
 from ensemble.errors import listed
+from ensemble.files import fields
+from ensemble.report.plots.notation import symbols_of, units_of
 from ensemble.report.result import Chart
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
 FORMATS = ("png", "pdf", "svg")
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -31,7 +41,18 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
 )
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY)
 LINE_STYLES = ("-", "--", ":", "-.")
+# One for each colour, so that lines stay apart in grey print too.
+DASHES = (*LINE_STYLES, (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
+MARKERS = "os^DvPX"
+HATCHES = ("", "", "////", "....", "xxxx", "\\\\\\\\", "++++")  # blue and orange differ enough in lightness
 MOST_PANELS = 24
+_DECADES = 2.5  # values that span more get a log axis
+_SCREEN_DPI, _PRINT_DPI = 130, 300
+_SCREEN_POINTS, _PRINT_POINTS = 10, 7  # the size of the text
+_MM_PER_INCH = 25.4
+_COLUMNS = {"single": 85, "double": 175}  # in mm
+_MOST_PIXELS = 10_000  # along a side that the study sets
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _NO_GLYPH = r"Glyph (\d+) .*missing"
 
 _SETTINGS: dict[Any, Any] = {
@@ -40,15 +61,51 @@ _SETTINGS: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlelocation": "left",
-    "axes.titlesize": 11,
+    "axes.titlesize": "medium",
     "axes.titleweight": "bold",
-    "font.size": 10,
+    "hatch.linewidth": 0.5,
     "image.cmap": "viridis",
     "legend.frameon": False,
+    "legend.handlelength": 2.6,  # room for a whole pattern of dashes
     "pdf.fonttype": 42,  # journals ask for real fonts
-    "savefig.dpi": 130,
     "svg.fonttype": "none",
 }
+
+
+@dataclass(frozen=True)
+class Style:
+    """What all the figures of a study share. Without a `width` or `height`, in inches, each chooses its own."""
+
+    width: float | None = None
+    height: float | None = None
+    dpi: int = _SCREEN_DPI
+    symbols: Mapping[str, str] = field(default_factory=dict)  # by name
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def read(
+        cls, keys: Mapping[str, Raw], names: Iterable[str], meanings: Mapping[str, str], outputs: Mapping[str, Raw]
+    ) -> Style:
+        """`keys` are those under `figure`, and `names` the model's."""
+        width, height, dpi = (keys.get(key) for key in ("width", "height", "dpi"))
+        if isinstance(width, str) and width.isalpha():
+            width = _COLUMNS[fields.choice(width, "figure.width", _COLUMNS, "width")]
+        width, height = (
+            None if size is None else fields.number(size, f"figure.{key} (in mm)", 40, 1000) / _MM_PER_INCH
+            for key, size in (("width", width), ("height", height))
+        )
+        usual = _PRINT_DPI if width else _SCREEN_DPI
+        most = min(1200, max(usual, _MOST_PIXELS // max(width or 16, height or 1)))
+        dpi = usual if dpi is None else fields.whole(dpi, "figure.dpi", 50, most)
+        return cls(width, height, dpi, symbols_of({*names, *outputs, "R0"}), units_of(meanings, outputs))
+
+    @property
+    def points(self) -> float:
+        return _PRINT_POINTS if self.width else _SCREEN_POINTS
+
+
+PLAIN = Style()
+_style = ContextVar("style", default=PLAIN)  # of the figure that is being filled
 
 
 class Drawing(NamedTuple):
@@ -56,16 +113,40 @@ class Drawing(NamedTuple):
     missing: frozenset[str]  # characters that no font of this machine has
 
 
-def render(chart: Chart, formats: Sequence[str]) -> dict[str, bytes]:
-    """The chart as a file of each format. Neither pyplot nor the global settings are touched."""
-    return drawing_of(chart, formats).files
+def figure_of(chart: Chart, style: Style = PLAIN, spare_fonts: Sequence[str] = ()) -> Figure:
+    """The chart as a Matplotlib figure. Neither pyplot nor the global settings are touched."""
+    import matplotlib
+
+    from ensemble.report.plots.canvas import StyledFigure
+
+    settings = _SETTINGS | {
+        "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+        "font.family": [*matplotlib.rcParams["font.family"], *spare_fonts],
+        "font.size": style.points,
+        "lines.linewidth": 0.15 * style.points,
+        "lines.markersize": 0.6 * style.points,
+        "savefig.dpi": style.dpi,
+    }
+    token = _style.set(style)
+    try:
+        with matplotlib.rc_context(settings):
+            chart.draw(figure := StyledFigure(settings))
+    finally:
+        _style.reset(token)
+    figure.set_size_inches(style.width or figure.get_figwidth(), style.height or figure.get_figheight())
+    return figure
 
 
-def drawing_of(chart: Chart, formats: Sequence[str]) -> Drawing:
+def render(chart: Chart, formats: Sequence[str], style: Style = PLAIN) -> dict[str, bytes]:
+    """The chart as a file of each format."""
+    return drawing_of(chart, formats, style).files
+
+
+def drawing_of(chart: Chart, formats: Sequence[str], style: Style = PLAIN) -> Drawing:
     """Characters that the usual font lacks are looked for in the machine's other fonts."""
-    drawing = _draw(chart, formats, [])
+    drawing = _draw(chart, formats, style, [])
     if drawing.missing and (fonts := _fonts_with(drawing.missing)):
-        return _draw(chart, formats, fonts)
+        return _draw(chart, formats, style, fonts)
     return drawing
 
 
@@ -78,21 +159,12 @@ def font_warnings(drawings: Iterable[Drawing]) -> list[str]:
     ]
 
 
-def _draw(chart: Chart, formats: Sequence[str], spare_fonts: Sequence[str]) -> Drawing:
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    cycle = matplotlib.rcsetup.cycler(linestyle=LINE_STYLES) * matplotlib.rcsetup.cycler(color=COLOURS)
-    fonts = [*matplotlib.rcParams["font.family"], *spare_fonts]
+def _draw(chart: Chart, formats: Sequence[str], style: Style, spare_fonts: Sequence[str]) -> Drawing:
     files = {}
-    with (
-        matplotlib.rc_context({**_SETTINGS, "axes.prop_cycle": cycle, "font.family": fonts}),
-        warnings.catch_warnings(record=True) as caught,
-    ):
+    with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", _NO_GLYPH)
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
-        figure = Figure(figsize=(7, 4), layout="constrained")
-        chart.draw(figure)
+        figure = figure_of(chart, style, spare_fonts)
         for name in formats:
             figure.savefig(buffer := io.BytesIO(), format=name)
             files[name] = buffer.getvalue()
@@ -128,18 +200,85 @@ def label(text: object, width: int = 36) -> str:
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 
+def symbol(name: str, width: int = 36) -> str:
+    """The symbol for one of the model's names. Any other text is a `label`."""
+    known = _style.get().symbols.get(name)
+    return known if known and "$" in known else label(known or name, width)
+
+
+def quantity(name: str, width: int = 36, between: str = " ") -> str:
+    """The symbol with its unit, if the model gives one."""
+    text, unit = "time" if name == "t" else symbol(name, width), unit_of(name)
+    return f"{text}{between}({unit})" if unit else text
+
+
+def unit_of(name: str) -> str:
+    return label(_style.get().units.get(name, ""))
+
+
+def resize(figure: Figure, width: float, height: float) -> None:
+    """Give the figure the size that suits it on a screen. In print the width is set, and the text is smaller."""
+    style = _style.get()
+    figure.set_size_inches(style.width or width, height * style.points / _SCREEN_POINTS)
+
+
+def room(width: float) -> float:
+    """The width that a figure has, which would take `width` on a screen: in inches, as if its text were as large."""
+    style = _style.get()
+    return style.width * _SCREEN_POINTS / style.points if style.width else width
+
+
 def panels(figure: Figure, count: int, height: float = 2.9, width: float = 4.0, **shared: Any) -> list[Axes]:
     """Size the figure for `count` panels in a grid, and give them. Past MOST_PANELS, the rest are left out."""
     shown = min(count, MOST_PANELS)
     columns = shown if shown <= 3 else 2 if shown == 4 else 3 if shown <= 9 else 4
+    columns = int(np.clip(room(width * columns) // (0.62 * width), 1, columns))
     rows = math.ceil(shown / columns)
-    figure.set_size_inches(max(6.0, width * columns), height * rows + 0.4)
+    resize(figure, max(6.0, width * columns), height * rows + 0.4)
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for spare in axes[shown:]:
         spare.remove()
     if count > shown:
-        figure.suptitle(f"The first {shown} of {count}; the tables have them all", fontsize=10)
+        figure.suptitle(f"The first {shown} of {count}; the tables have them all", fontsize="medium")
     return axes[:shown]
+
+
+def legend(figure: Figure, handles: Iterable[Artist], texts: Iterable[str]) -> None:
+    """Below the panels, which keep their size, in as many columns as fit."""
+    if not (texts := list(texts)):
+        return
+    (width, height), em = figure.get_size_inches(), _style.get().points / 72
+    lengths = [max(map(len, re.sub(r"\\mathregular|[${}]", "", text).split("\n"))) for text in texts]
+    for rows in range(1, len(texts) + 1):
+        widest = [max(lengths[first : first + rows]) for first in range(0, len(texts), rows)]
+        if sum(5.4 + 0.58 * length for length in widest) - 1 <= width / em:
+            break
+    figure.set_figheight(height + 1.6 * em * rows * max(text.count("\n") + 1 for text in texts))
+    figure.legend(list(handles), texts, loc="outside lower center", ncols=len(widest))
+
+
+def spans_decades(values: ArrayLike) -> bool:
+    """Whether a linear axis would flatten many of these values. A few that are far out do not count."""
+    finite = np.asarray(values, float)[np.isfinite(values)]
+    if not finite.size or finite.min() <= 0:
+        return False
+    low, high = np.quantile(np.log10(finite), [0.02, 0.98])
+    return bool(high - low > _DECADES and np.median(finite) < 0.1 * 10**high)
+
+
+def log_axis(axis: Axis) -> None:
+    """A log scale, whose powers of ten are written without TeX, which is slow."""
+    from matplotlib.ticker import NullFormatter
+
+    axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
+    axis.set_major_formatter(lambda value, _: "10" + str(round(math.log10(value))).translate(_RAISED))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def log_if_wide(axis: Axis, values: ArrayLike) -> bool:
+    if wide := spans_decades(values):
+        log_axis(axis)
+    return wide
 
 
 def bar_height(bars: int) -> float:

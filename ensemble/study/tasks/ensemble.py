@@ -137,7 +137,10 @@ def _report_outputs(
     kinds = shown_kinds(summary.values())
     rows = [(name, *(row[kind] for kind in kinds)) for name, row in summary.items()]
     result.tables["outputs"] = Table(f"Outputs over {statistics.count:,} runs", ["output", *kinds], rows)
-    draw = partial(ensemble_plots.histograms, bins=bins, statistics=summary, thresholds=thresholds)
+    shown = {
+        name: statistics.histogram(row, log=ensemble_plots.is_wide(summary[name])) for row, name in enumerate(outputs)
+    }
+    draw = partial(ensemble_plots.histograms, bins=shown, statistics=summary, thresholds=thresholds)
     result.charts["histograms"] = Chart("The distribution of each output, without its outermost thousandths.", draw)
     result.warn(*undefined_warnings(summary, statistics.count))
     for name, row in summary.items():

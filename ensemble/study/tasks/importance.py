@@ -101,7 +101,7 @@ def _report(job: Job, names: list[str], found: dict[str, np.ndarray], tally: Tal
     title = f"Importance: first-order index (S1), Borgonovo's delta, and PAWN. {_NOISE} has no influence"
     result.tables["importance"] = Table(title, ["output", "parameter", *KINDS], rows, decimals=4)
     draw = partial(
-        index_plots.bars, outputs=outputs, names=[*names, _NOISE], indices=found, legend=_LEGEND, meaning="importance"
+        index_plots.bars, outputs=outputs, names=[*names, _NOISE], indices=found, kinds=_LEGEND, meaning="importance"
     )
     caption = f"Three measures of each value's importance. {_NOISE} is a random number that the model does not use."
     result.charts["importance"] = Chart(caption, draw)

@@ -12,8 +12,9 @@ from ensemble.errors import InputError, RunError, listed
 from ensemble.evaluation.evaluator import OK, Evaluator
 from ensemble.evaluation.failures import count_failures
 from ensemble.model.dynamics import Arrays
-from ensemble.report.plots import index_plots, screening_plots
+from ensemble.report.plots import screening_plots
 from ensemble.report.plots.index_plots import largest
+from ensemble.report.plots.screening_plots import SIGNIFICANCE
 from ensemble.report.result import Chart, Table
 from ensemble.solve.runner import Tally
 from ensemble.study.job import Job, refuse_if_too_large
@@ -22,6 +23,7 @@ from ensemble.uncertainty.prcc import (
     SPARE_DRAWS,
     Correlations,
     coefficients,
+    critical_coefficient,
     latin_hypercube,
     partial_correlations,
     rank_residuals,
@@ -101,12 +103,11 @@ def _report(job: Job, names: list[str], found: Mapping[str, Correlations], tally
         _judge(job, output, names, found[output])
     result.tables["prcc"] = Table("Partial rank correlation coefficients", ["output", "parameter", *KINDS], rows)
     draw = partial(
-        screening_plots.signed_bars,
+        screening_plots.correlations,
         outputs=list(found),
         names=names,
         values=values["coefficient"],
-        meaning="PRCC",
-        least=1,
+        p_values=values["p_value"],
     )
     result.charts["prcc"] = Chart("Partial rank correlation of each output with each uncertain value.", draw)
     return summary
@@ -125,7 +126,7 @@ def _judge(job: Job, output: str, names: list[str], own: Correlations) -> None:
             f"Monotone effects explain only {own.explained:.0%} of the variance in the rank of {output}, so PRCC "
             f"may miss what drives it. Use {instead}."
         )
-    if leaders := [f"{names[i]} ({own.coefficient[i]:+.2f})" for i in order[:3] if own.p_value[i] < 0.05]:
+    if leaders := [f"{names[i]} ({own.coefficient[i]:+.2f})" for i in order[:3] if own.p_value[i] < SIGNIFICANCE]:
         result.findings.append(f"The strongest partial rank correlations of {output} are with {listed(leaders)}.")
 
 
@@ -162,5 +163,15 @@ def _report_over_time(job: Job, evaluator: Evaluator, x: np.ndarray, courses: np
             found[:, time, varying] = coefficients(x, ranks(values[varying][:, kept]))
     over_time = dict(zip(KINDS, found, strict=True))
     result.tables["prcc_over_time"] = tabulate_over_time(job, evaluator, names, over_time, "Partial rank correlations")
-    draw = partial(index_plots.over_time, series=series, names=names, times=times, values=found[0], meaning="PRCC")
-    result.charts["prcc_over_time"] = Chart("Partial rank correlations over time.", draw)
+    critical = critical_coefficient(x, SIGNIFICANCE)
+    draw = partial(
+        screening_plots.correlations_over_time,
+        series=series,
+        names=names,
+        times=times,
+        values=found[0],
+        critical=critical,
+    )
+    result.charts["prcc_over_time"] = Chart(
+        f"Partial rank correlations over time. Those in the grey band are not significant (p ≥ {SIGNIFICANCE}).", draw
+    )

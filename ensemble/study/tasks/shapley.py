@@ -148,6 +148,6 @@ def _report(job: Job, groups: list[str], outcome: ShapleyOutcome) -> ByOutput:
         result.findings.append(f"The largest shares of the variance of {output} are those of {listed(leaders)}.")
     title = "Shapley effects: shares of the variance that add up to 1, with the half-widths of their 95% intervals"
     result.tables["shapley"] = Table(title, ["output", "parameter", *outcome.indices], rows, decimals=4)
-    draw = partial(index_plots.bars, outputs=outputs, names=groups, indices=outcome.indices, legend={"effect": ""})
+    draw = partial(index_plots.bars, outputs=outputs, names=groups, indices=outcome.indices, kinds={"effect": ""})
     result.charts["shapley"] = Chart("Shapley effects on each output, with 95% intervals.", draw)
     return summary
