@@ -27,7 +27,7 @@ def test_labels_of_bars_do_not_overlap(count):
 
     def draw(figure):
         indices = {kind: np.full((2, count), 0.02) for kind in ("S1", "S1_conf", "ST", "ST_conf")}
-        index_plots.sobol_bars(figure, ["a", "b"], names, indices)
+        index_plots.bars(figure, ["a", "b"], names, indices)
         figure.draw_without_rendering()
         boxes.extend(text.get_window_extent() for text in figure.axes[0].get_yticklabels())
 
