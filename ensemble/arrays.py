@@ -15,4 +15,4 @@ Namespace: TypeAlias = ModuleType  # `numpy` or `jax.numpy`, always called `xp`
 
 # No checker can follow these two.
 Raw: TypeAlias = Any  # as it came from YAML, JSON or a user's call, before `files.fields` has checked it
-Tree: TypeAlias = Any  # a JAX pytree, whose shape its own program knows
+Tree: TypeAlias = Any  # a JAX pytree or one of its leaves, whose shape its own program knows

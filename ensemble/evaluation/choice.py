@@ -23,7 +23,7 @@ _SHALLOWER = (1e-10, 1e-4)  # depths for a model in which some state is nothing 
 _FEWEST_STIFF_STEPS = 100
 _STALL = 8192  # steps, after which a model with no graph is suspected of being stuck on a switch
 _CLOSE_STEPS = 1618  # an offbeat number, for a run that looks for what others could step over
-_GPU_STATES, _GPU_OPERATIONS = 7, 700  # a thread has registers for the pair's stages of so many, or so short a series
+_GPU_STATES, _GPU_OPERATIONS = 7, 800  # a thread has registers for the pair's stages of so many, or so short a series
 
 
 def choose(pilots: Pilots, request: Request) -> tuple[OwnSteps, OwnSteps]:

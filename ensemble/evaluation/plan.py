@@ -40,6 +40,7 @@ from ensemble.model.scenario import Scenario
 from ensemble.model.structure import structure
 from ensemble.model.switches import model_switches, switches
 from ensemble.solve.integration import Integration, Probe
+from ensemble.solve.system import cancelling_terms
 
 RUN_FORMS = {"final": 1, "at": 2, "max": 1, "min": 1, "argmax": 1, "integral": 1, "total": 1, "duration": 1}
 STEADY_FORMS = {"r0": 0, "stable": 1, "endemic": 1}
@@ -117,9 +118,9 @@ class Plan:
         count = max(np.size(value) for value in values.values())
 
         def size(probe: Probe) -> np.ndarray:
-            terms = probe.quantity.args if isinstance(probe.quantity, Call) and probe.quantity.function == "+" else ()
-            known = [term for term in terms if probe.kind != "argmax" and all(name in sizes for name in names(term))]
-            return sum((np.abs(evaluate(term, sizes)) for term in known), np.zeros(count))
+            terms = cancelling_terms(probe.quantity)
+            known = probe.kind != "argmax" and all(name in sizes for name in names(terms))
+            return np.broadcast_to(evaluate(terms, sizes) if known else 0.0, count)
 
         return np.nan_to_num(np.reshape([size(probe) for probe in probes], (-1, count)), posinf=0.0)
 

@@ -3,17 +3,21 @@
 import functools
 import operator
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ensemble.arrays import Numeric, Tree
 from ensemble.errors import InputError, listed, unknown
 from ensemble.model.expressions.definitions import needed
 from ensemble.model.expressions.tree import Expression, evaluate, names
 
-Arrays = dict[str, Any]
+if TYPE_CHECKING:
+    import jax
+
+Arrays = dict[str, Tree]  # numbers by name: scalars, rows of draws, or whatever JAX is tracing
 
 # Derivatives in an empty infected state are taken this far above 0, on the right side of a guard such as max(I, 0).
 TRACE_OF_INFECTION = 1e-60
@@ -28,7 +32,7 @@ class Flow(NamedTuple):
 
     source: str | None
     target: str | None
-    rate: Any
+    rate: Tree
     new_infection: bool | None = None
 
 
@@ -51,17 +55,17 @@ class Values:
 
     __slots__ = ("_kind", "_values")
 
-    def __init__(self, values: Mapping[str, Any], kind: str) -> None:
+    def __init__(self, values: Mapping[str, Tree], kind: str) -> None:
         self._values, self._kind = values, kind
 
-    def __getitem__(self, name: str | int | slice) -> Any:
+    def __getitem__(self, name: str | int | slice) -> Tree:
         if not isinstance(name, str):
             return list(self)[name]
         if name not in self._values:
             raise unknown("model", self._kind, name, self._values)
         return self._values[name]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Tree:
         if name.startswith("__"):
             raise AttributeError(name)
         return self[name]
@@ -69,7 +73,7 @@ class Values:
     def __contains__(self, name: str) -> bool:
         return name in self._values
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Tree]:
         return iter(self._values.values())
 
     def __len__(self) -> int:
@@ -85,15 +89,15 @@ class Dynamics:
     A state `x` is the same as one vector, in the order of `states`. `p` maps parameters' names to scalars.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Tree]
     states: tuple[str, ...]
     params: tuple[str, ...]
     infected: tuple[str, ...] = ()
-    infections: Callable[..., Any] | None = None  # new infections by block, where flows do not tell them
+    infections: Callable[..., Tree] | None = None  # new infections by block, where flows do not tell them
     let: tuple[tuple[str, Expression], ...] = ()  # each after those it uses
     events: tuple[Event, ...] = ()
     groups: tuple[str, ...] = ()
-    derived: tuple[tuple[str, Callable[..., Any]], ...] = ()  # names for functions of (dynamics, t, y, p)
+    derived: tuple[tuple[str, Callable[..., Tree]], ...] = ()  # names for functions of (dynamics, t, y, p)
 
     @functools.cached_property
     def blocks(self) -> dict[str, tuple[str, ...]]:
@@ -103,25 +107,25 @@ class Dynamics:
         bases = [state.removesuffix(f"_{self.groups[0]}") for state in self.states[:: len(self.groups)]]
         return {base: tuple(f"{base}_{group}" for group in self.groups) for base in bases}
 
-    def gather(self, values: Mapping[str, Any]) -> Arrays:
+    def gather(self, values: Mapping[str, Tree]) -> Arrays:
         """`y` from values by state name."""
         if not self.groups:
             return {state: values[state] for state in self.states}
         return {block: stack([values[state] for state in states]) for block, states in self.blocks.items()}
 
-    def split(self, x: Any) -> Arrays:
+    def split(self, x: Tree) -> Arrays:
         """`y` from `x`."""
         rows = x.reshape(len(self.blocks), -1) if self.groups else x
         return {block: rows[index] for index, block in enumerate(self.blocks)}
 
-    def join(self, y: Mapping[str, Any]) -> Any:
+    def join(self, y: Mapping[str, Tree]) -> "jax.Array":
         """`x` from `y`, with zeros for the blocks that `y` lacks."""
         import jax.numpy as jnp
 
         shape = (len(self.groups),) if self.groups else ()
         return jnp.stack([jnp.broadcast_to(y.get(block, 0.0), shape) for block in self.blocks]).ravel()
 
-    def terms(self, t: Any, y: Arrays, p: Arrays) -> Arrays:
+    def terms(self, t: Numeric, y: Arrays, p: Arrays) -> Arrays:
         """What the model's function returns, checked: flows by name, or derivatives by block."""
         terms = self._call(self.function, t, y, p)
         if not isinstance(terms, Mapping):
@@ -137,8 +141,8 @@ class Dynamics:
             raise InputError(f"model: there is no equation for {listed(missing)}. Give one, even if it is 0.")
         return dict(terms)
 
-    def derivatives(self, t: Any, y: Arrays, p: Arrays) -> Arrays:
-        parts: dict[str, list[Any]] = {block: [] for block in self.blocks}
+    def derivatives(self, t: Numeric, y: Arrays, p: Arrays) -> Arrays:
+        parts: dict[str, list[Tree]] = {block: [] for block in self.blocks}
         for name, term in self.terms(t, y, p).items():
             if not isinstance(term, Flow):
                 parts[name].append(term)
@@ -149,17 +153,17 @@ class Dynamics:
                 parts[term.target].append(term.rate)
         return {block: functools.reduce(operator.add, terms or [0.0]) for block, terms in parts.items()}
 
-    def vector_field(self, t: Any, x: Any, p: Arrays) -> Any:
+    def vector_field(self, t: Numeric, x: Tree, p: Arrays) -> "jax.Array":
         """dx/dt, as a vector."""
         return self.join(self.derivatives(t, self.split(x), p))
 
-    def with_trace_of_infection(self, x: Any, states: tuple[str, ...] = ()) -> Any:
+    def with_trace_of_infection(self, x: Tree, states: tuple[str, ...] = ()) -> Tree:
         """`x`, a vector of these `states` or of all, with no infected state quite empty."""
         import jax.numpy as jnp
 
         return jnp.where((x == 0) & np.isin(states or self.states, self.infected), TRACE_OF_INFECTION, x)
 
-    def new_infections(self, t: Any, y: Arrays, p: Arrays) -> Arrays:
+    def new_infections(self, t: Numeric, y: Arrays, p: Arrays) -> Arrays:
         """The rate of new infections, for each block that receives any."""
         if self.infections is not None:
             rates = self._call(self.infections, t, y, p)
@@ -183,7 +187,7 @@ class Dynamics:
             raise InputError(f"model: a new infection flows into `{flow.target}`. Add that state to `infected`.")
         return flow.new_infection
 
-    def measure(self, expression: Expression, t: Any, y: Arrays, p: Arrays) -> Any:
+    def measure(self, expression: Expression, t: Numeric, y: Arrays, p: Arrays) -> "jax.Array":
         """An expression of states, flows, `let` names, parameters and `t`. A block's name means the sum over it."""
         import jax.numpy as jnp
 
@@ -212,7 +216,7 @@ class Dynamics:
                 found[name] = array.sum()
         return found
 
-    def _call(self, function: Callable[..., Any], t: Any, y: Arrays, p: Arrays) -> Any:
+    def _call(self, function: Callable[..., Tree], t: Numeric, y: Arrays, p: Arrays) -> Tree:
         states = Values({block: y[block] for block in self.blocks}, "state")
         params = Values({name: p[name] for name in self.params}, "parameter")
         try:
@@ -223,7 +227,7 @@ class Dynamics:
             raise InputError(describe_fault(error, getattr(function, "__code__", None))) from error
 
 
-def stack(scalars: list[Any]) -> Any:
+def stack(scalars: Sequence[Numeric]) -> "jax.Array":
     """A vector, joined in eights: XLA fuses no longer join, and would compile a kernel for each of its elements."""
     import jax.numpy as jnp
 
@@ -231,7 +235,7 @@ def stack(scalars: list[Any]) -> Any:
     return jnp.concatenate([jnp.zeros(0), *eights])
 
 
-def describe_fault(error: Exception, code: Any) -> str:
+def describe_fault(error: Exception, code: object) -> str:
     """One line on an exception in the user's Python, with its place in the file that `code` came from."""
     file = getattr(code, "co_filename", "model")
     lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
@@ -244,7 +248,7 @@ def describe_fault(error: Exception, code: Any) -> str:
     return f"{place}: {cause}"
 
 
-def _has_length(value: Any, length: int) -> bool:
+def _has_length(value: Tree, length: int) -> bool:
     try:
         return len(value) == length and not isinstance(value, Flow)
     except TypeError:

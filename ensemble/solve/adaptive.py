@@ -59,7 +59,7 @@ class _Progress(NamedTuple):
     proposal: jax.Array
     steps: jax.Array
     pace: jax.Array
-    fastest: jax.Array
+    fastest: jax.Array | None
     crossings: Crossings | None
     last: _Last | None
 
@@ -90,7 +90,10 @@ class Adaptive:
         crossings = (
             Crossings.none_yet(self.system) if self.system.smoothness.size or self._run.timeline.triggers else None
         )
-        now = _Progress(run, t, zero, (values["#end"] - t) * _FIRST_STEP, zero, zero + jnp.inf, zero, crossings, None)
+        fastest = zero if self.method.is_implicit else None
+        now = _Progress(
+            run, t, zero, (values["#end"] - t) * _FIRST_STEP, zero, zero + jnp.inf, fastest, crossings, None
+        )
         if not self._run.series:
             return now
         shape = jax.eval_shape(lambda values, now: self._attempt(values, now)[1].course, values, now).shape
@@ -130,7 +133,7 @@ class Adaptive:
         smoothness = jnp.array(float(SMOOTH)) if self._run.timeline.needs_own_steps else crossings.smoothness
         unfinished = jnp.where(crossings.chatter(self.system), float(Status.CHATTERS), float(Status.TOO_MANY_STEPS))
         health = jnp.where((now.phase < _DONE) & ~jnp.isnan(health), unfinished, health)
-        effort = Effort(now.steps, now.pace, now.fastest, smoothness)
+        effort = Effort(now.steps, now.pace, jnp.zeros(()) if now.fastest is None else now.fastest, smoothness)
         return [*probes, *map(jnp.asarray, effort), jnp.where(now.phase == _STALLED, jnp.nan, health)]
 
     @functools.cached_property
@@ -186,8 +189,9 @@ class Adaptive:
             length = lax.stop_gradient(_least(jnp.where(length > scales.least, length, scales.least), longest))
             return _least(now.t + length, stop) - now.t
 
-        weights = lax.stop_gradient(self._weights(values, piece))
-        control = Control(values["#tolerance"], weights, now.proposal, fit, scales.span)
+        weights = functools.cache(lambda: lax.stop_gradient(self._weights(values, piece)))
+        read = np.isin(range(system.size), self._rows) | bool(system.smoothness.size)
+        control = Control(values["#tolerance"], weights, now.proposal, fit, scales.span, read)
         return piece, self.method.step(system, piece, control), stop
 
     def _step(self, values: Arrays, now: _Progress) -> _Progress:
@@ -217,7 +221,7 @@ class Adaptive:
             t=jnp.where(arrives, stop, now.t + cut.length),
             phase=jnp.where(arrives, jnp.where(stops, _AT_STOP, _DONE), _STEPPING),
             pace=jnp.where(steady, _least(step.proposal, now.pace), now.pace),
-            fastest=jnp.where(step.fastest > now.fastest, step.fastest, now.fastest),
+            fastest=None if now.fastest is None else jnp.where(step.fastest > now.fastest, step.fastest, now.fastest),
             crossings=crossings,
             last=now.last and _Last(now.t, cut.length, cut.course, self._peaks_if_saved(now.run)),
         )

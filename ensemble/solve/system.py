@@ -102,7 +102,7 @@ class System:
 
     def cancelling(self, piece: Piece) -> jax.Array:
         """For each row that follows a difference, the size of its terms. The rest get 0."""
-        sizes = [_terms(quantity) for quantity in (*self.equations.integrands, *self.riders)]
+        sizes = [cancelling_terms(quantity) for quantity in (*self.equations.integrands, *self.riders)]
         found = self.equations.measure(sizes, piece.t, piece.z[: self.states], piece.p)
         return jnp.pad(found, (self.states, self.size - self.first_fence))
 
@@ -193,10 +193,11 @@ class GraphSystem(System):
         return Formula([[self.t], self.z[: self.states], self.params, self.flags], outputs)
 
 
-def _terms(quantity: Expression) -> Expression:
+def cancelling_terms(quantity: Expression) -> Expression:
+    """The sum of the sizes of its terms, if it is a difference; or else 0."""
     match quantity:
         case Call("abs" | "neg", (inner,)):
-            return _terms(inner)
+            return cancelling_terms(inner)
         case Call("+", terms) if any(isinstance(term, Call) and term.function == "neg" for term in terms):
             return call("+", *(call("abs", term) for term in terms))
     return Number(0.0)

@@ -161,12 +161,12 @@ def run_task(study: Study, progress: Progress = ignore_progress, store: Store | 
     started = time.perf_counter()
     with running(study, progress, store) as job:
         job.result.warn(*checks.of_study(study))
-        found = importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job) or {}
+        found = importlib.import_module(f"ensemble.study.tasks.{study.task}").run(job)
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "llvmlite", "numpy", "scipy", "SALib")}
     head = {"format": FORMAT, "task": study.task, "model": study.model.name, "warnings": job.result.warnings}
     tail = {
         "versions": {"ensemble": __version__, "python": platform.python_version(), **libraries},
         "timings": {"task": time.perf_counter() - started},
     }
-    job.result.summary = strict({**head, **job.effort, **job.result.summary, **found, **tail})
+    job.result.summary = strict({**head, **job.effort, **found, **tail})
     return job.result

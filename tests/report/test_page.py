@@ -54,7 +54,7 @@ def test_the_page_has_the_whole_study_and_needs_nothing_else(command):
     versions = run.summary["versions"]
     read = Read((run.folder / "report.html").read_text("utf-8"))
     expected = ["Figure 1.", "Table 1.", "time_courses.csv", "dI/dt =β S I / N − γ I", "multiplied by 0.42045"]
-    expected += [f"JAX {versions['jax']}", "Runge–Kutta", (run.folder / "study.yaml").read_text("utf-8")]
+    expected += [f"JAX {versions['jax']}", "Taylor's method", (run.folder / "study.yaml").read_text("utf-8")]
     for text in (*expected, *ensemble.load_model("sir").meanings.values()):
         assert text in read.text
     addresses = [value for name, value in read.attributes if name in ("src", "href")]

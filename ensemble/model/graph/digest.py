@@ -42,7 +42,7 @@ def _parts(value: object) -> list[object]:
         case np.ndarray() | np.generic() | jax.Array() if value.dtype != object:
             return [value.dtype.str, value.shape, np.asarray(value).tobytes()]
         case Jaxpr() | ClosedJaxpr():
-            return [*getattr(value, "consts", ()), *_equations(getattr(value, "jaxpr", value))]
+            return [*getattr(value, "consts", ()), *_equations(value if isinstance(value, Jaxpr) else value.jaxpr)]
         case types.FunctionType() if _is_ours(value) and value.__closure__ is None and "<" not in value.__qualname__:
             return [value.__module__, value.__qualname__]
     if dataclasses.is_dataclass(value) and _is_ours(type(value)):

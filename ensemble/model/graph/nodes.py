@@ -1,12 +1,14 @@
 """Scalar arithmetic as a graph: the form in which a model is compiled to vector code, printed and inspected."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from ensemble.arrays import Tree
+
 # What each operation means, which also folds constants.
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., "Folded"]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -35,6 +37,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 BOOLEAN = frozenset(("lt", "le", "eq", "ne", "and", "or", "not"))
 
 
+# A node or a constant, whichever folding gave. Both take arithmetic, but no checker can follow which it is.
+Folded: TypeAlias = Any
+
+
 class Node:
     """One operation on nodes and Python constants.
 
@@ -43,27 +49,27 @@ class Node:
 
     __slots__ = ("args", "depth", "graph", "index", "label", "op", "varies")
 
-    def __init__(self, graph: "Graph", op: str, args: tuple["Scalar", ...], label: Any, varies: int) -> None:
+    def __init__(self, graph: "Graph", op: str, args: tuple["Scalar", ...], label: Tree, varies: int) -> None:
         self.graph, self.op, self.args, self.label, self.varies = graph, op, args, label, varies
         self.index = len(graph.nodes)
         self.depth: int = 1 + max((arg.depth for arg in args if isinstance(arg, Node)), default=0)
 
-    def __add__(self, other: "Scalar") -> Any:
+    def __add__(self, other: "Scalar") -> Folded:
         return apply("add", self, other)
 
-    def __sub__(self, other: "Scalar") -> Any:
+    def __sub__(self, other: "Scalar") -> Folded:
         return apply("sub", self, other)
 
-    def __rsub__(self, other: "Scalar") -> Any:
+    def __rsub__(self, other: "Scalar") -> Folded:
         return apply("sub", other, self)
 
-    def __mul__(self, other: "Scalar") -> Any:
+    def __mul__(self, other: "Scalar") -> Folded:
         return apply("mul", self, other)
 
-    def __truediv__(self, other: "Scalar") -> Any:
+    def __truediv__(self, other: "Scalar") -> Folded:
         return apply("div", self, other)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Folded:
         return apply("neg", self)
 
     __radd__, __rmul__ = __add__, __mul__
@@ -76,12 +82,12 @@ class Graph:
     """Holds each distinct node once, so that a repeated term is computed once."""
 
     def __init__(self) -> None:
-        self.nodes: dict[tuple[Any, ...], Node] = {}
+        self.nodes: dict[tuple[object, ...], Node] = {}
 
-    def input(self, label: Any, varies: int = 0) -> Node:
+    def input(self, label: Tree, varies: int = 0) -> Node:
         return self.node("input", (), label, varies)
 
-    def node(self, op: str, args: tuple[Scalar, ...], label: Any = None, varies: int = 0) -> Node:
+    def node(self, op: str, args: tuple[Scalar, ...], label: Tree = None, varies: int = 0) -> Node:
         key = (op, frozenset(args) if op in ("add", "mul") else args, label, varies)
         if key not in self.nodes:
             for arg in args:
@@ -94,13 +100,13 @@ def varies_with(value: Scalar) -> int:
     return value.varies if isinstance(value, Node) else 0
 
 
-def apply(op: str, *args: Scalar) -> Any:
+def apply(op: str, *args: Scalar) -> Folded:
     """The operation's result: a constant where that is known, or else a node."""
     graph = next((arg.graph for arg in args if isinstance(arg, Node)), None)
     if graph is None:
         with np.errstate(all="ignore"):
             return OPERATIONS[op](*args).item()
-    operation: tuple[Any, ...] = (op, *args)
+    operation: tuple[Folded, ...] = (op, *args)
     match operation:
         case ("add" | "sub", x, 0) | ("add", 0, x) | ("mul" | "div", x, 1) | ("mul", 1, x):
             return x
@@ -155,27 +161,27 @@ def reachable(roots: Iterable[Scalar], args: Callable[[Node], Iterable[Scalar]] 
     return sorted(found, key=lambda node: node.index)
 
 
-def rebuild(roots: list[Scalar], rule: Callable[[Node, list[Any]], Any]) -> list[Any]:
+def rebuild(roots: list[Scalar], rule: Callable[[Node, list[Folded]], Folded]) -> list[Folded]:
     """Map a graph bottom up: `rule` gets each node and the results for its arguments. Constants map to themselves."""
-    results: dict[Scalar, Any] = {}
+    results: dict[Scalar, Folded] = {}
     for node in reachable(roots):
         results[node] = rule(node, [results.get(arg, arg) for arg in node.args])
     return [results.get(root, root) for root in roots]
 
 
-def substitute(roots: Iterable[Scalar], values: Mapping[Node, Scalar]) -> list[Any]:
+def substitute(roots: Iterable[Scalar], values: Mapping[Node, Scalar]) -> list[Folded]:
     """The roots with these values in place of some inputs. The values may belong to another graph."""
     return rebuild(list(roots), lambda node, args: values[node] if node in values else with_args(node, args))
 
 
-def dot(pairs: Iterable[tuple[Scalar, Scalar]], total: Scalar = 0.0) -> Any:
+def dot(pairs: Iterable[tuple[Scalar, Scalar]], total: Scalar = 0.0) -> Folded:
     """A sum of products as a chain of fused multiply-adds, with the factors that are ready last coming last."""
     for a, b in sorted(pairs, key=lambda pair: max(getattr(factor, "depth", 0) for factor in pair)):
         total = apply("mul_add", a, b, total)
     return total
 
 
-def with_args(node: Node, args: Iterable[Scalar]) -> Any:
+def with_args(node: Node, args: Iterable[Scalar]) -> Folded:
     """The same operation on other arguments."""
     if node.op in OPERATIONS:
         return apply(node.op, *args)

@@ -4,16 +4,18 @@ Arrays become NumPy arrays of nodes, so whatever only moves elements about leave
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, Var
 
+from ensemble.arrays import Tree
 from ensemble.model.graph.formula import FORMULA
 from ensemble.model.graph.nodes import OPERATIONS, Node, Scalar, apply, power
 
+Equation: TypeAlias = Any  # a `JaxprEqn`, whose parameters and types differ with its primitive
 MAX_ELEMENTS = 1_000_000  # of all intermediate arrays together; a larger function is better left to XLA
 
 
@@ -21,7 +23,7 @@ class UnsupportedError(Exception):
     """The function has no scalar graph. The message says why."""
 
 
-def trace(function: Callable[..., Any], *args: Any) -> Any:
+def trace(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Call `function` on pytrees whose leaves are nodes or arrays of nodes, and give its result in the same form."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), args)
     with jax.enable_x64(True):
@@ -30,11 +32,11 @@ def trace(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(result), [leaf[()] for leaf in leaves])
 
 
-def _objects(value: Any) -> np.ndarray:
+def _objects(value: object) -> np.ndarray:
     return np.asarray(value).astype(object)
 
 
-def _indices(array: np.ndarray, dtype: Any = int) -> np.ndarray:
+def _indices(array: np.ndarray, dtype: type | np.dtype = int) -> np.ndarray:
     if any(isinstance(element, Node) for element in array.flat):
         raise UnsupportedError("it indexes an array by a computed value")
     return array.astype(dtype)
@@ -73,16 +75,18 @@ _CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_
 _MOVES = {"gather": [0], "scatter": [0, 2], "pad": [0, 1], "rev": [0], "split": [0], "tile": [0]}
 
 
-def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
-def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(
+    x: np.ndarray, *, start_indices: Sequence[int], limit_indices: Sequence[int], strides: Sequence[int] | None
+) -> np.ndarray:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-def _window(x: np.ndarray, starts: Any, sizes: Any) -> tuple[slice, ...]:
+def _window(x: np.ndarray, starts: Sequence[np.ndarray], sizes: Sequence[int]) -> tuple[slice, ...]:
     firsts = np.clip([_indices(start) for start in starts], 0, np.subtract(x.shape, sizes))
     return tuple(map(slice, firsts, firsts + sizes))
 
@@ -93,7 +97,7 @@ def _update(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarra
     return x
 
 
-def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Tree, **_: object) -> np.ndarray:
     contracted, (batch, _) = dimension_numbers
     if batch:
         raise UnsupportedError("it uses a batched matrix product")
@@ -102,7 +106,7 @@ def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Any, **_: Any) -> n
     return np.tensordot(x, y, contracted)
 
 
-STRUCTURAL: dict[str, Callable[..., Any]] = {
+STRUCTURAL: dict[str, Callable[..., Tree]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "dot_general": _dot,
@@ -133,7 +137,7 @@ def _convert(x: Scalar, old: np.dtype, new: np.dtype) -> Scalar:
     return apply("select", x, 1.0, 0.0) if old.kind == "b" else x
 
 
-def _each(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+def _each(function: Callable[..., Tree], *arrays: np.ndarray) -> Tree:
     with np.errstate(all="ignore"):
         return np.frompyfunc(function, len(arrays), 1)(*arrays)
 
@@ -142,12 +146,12 @@ class _Interpreter:
     def __init__(self) -> None:
         self.elements = 0
 
-    def run(self, closed: Any, *args: np.ndarray) -> list[np.ndarray]:
+    def run(self, closed: ClosedJaxpr, *args: np.ndarray) -> list[np.ndarray]:
         jaxpr = getattr(closed, "jaxpr", closed)
         values = dict(zip(jaxpr.invars, args, strict=True))
         values |= zip(jaxpr.constvars, map(_objects, getattr(closed, "consts", ())), strict=True)
 
-        def read(var: Any) -> np.ndarray:
+        def read(var: Var | Literal) -> np.ndarray:
             return _objects(var.val) if isinstance(var, Literal) else values[var]
 
         for equation in jaxpr.eqns:
@@ -159,7 +163,7 @@ class _Interpreter:
             values |= zip(equation.outvars, map(_objects, results), strict=True)
         return [read(var) for var in jaxpr.outvars]
 
-    def primitive(self, equation: Any, args: list[np.ndarray]) -> Any:
+    def primitive(self, equation: Equation, args: list[np.ndarray]) -> Tree:
         name, params = equation.primitive.name, equation.params
         kinds = "".join(var.aval.dtype.kind for var in equation.invars)
         if name in _CALLS:
@@ -188,7 +192,7 @@ class _Interpreter:
             return _each(ELEMENTWISE[name], *args)
         raise UnsupportedError(f"it uses the JAX primitive `{name}`")
 
-    def cond(self, branches: Any, index: np.ndarray, *args: np.ndarray) -> list[Any]:
+    def cond(self, branches: Sequence[ClosedJaxpr], index: np.ndarray, *args: np.ndarray) -> list[Tree]:
         """Both branches, then a choice. Where the false branch does nothing, the true one may be skipped."""
         which = index.item()
         holds = which.args[0] if isinstance(which, Node) and which.args[1:] == (1.0, 0.0) else apply("ne", which, 0.0)
@@ -205,14 +209,14 @@ class _Interpreter:
 
         return [_each(item, new, old) for new, old in zip(news, olds, strict=True)]
 
-    def repeat(self, body: Any, turns: int, args: list[np.ndarray], carried: int) -> list[np.ndarray]:
+    def repeat(self, body: ClosedJaxpr, turns: int, args: list[np.ndarray], carried: int) -> list[np.ndarray]:
         fixed, carry = args[:-carried], args[-carried:]
         for _ in range(turns):
             carry = self.run(body, *fixed, *carry)
         return carry
 
 
-def _only_carries(scan: Any) -> bool:
+def _only_carries(scan: Equation) -> bool:
     """Whether a scan is a `fori_loop`: it neither slices inputs nor stacks outputs."""
     body = getattr(scan.params["jaxpr"], "jaxpr", scan.params["jaxpr"])
     inner, outer = ([var.aval.shape for var in (*part.invars, *part.outvars)] for part in (body, scan))
@@ -229,7 +233,7 @@ def _means_the_same_on_floats(name: str, kinds: str, args: list[np.ndarray]) -> 
     return "c" not in kinds and ("b" not in kinds or name in ("copy", "stop_gradient"))
 
 
-def _moved(equation: Any, args: list[np.ndarray], moved: list[int]) -> Any:
+def _moved(equation: Equation, args: list[np.ndarray], moved: list[int]) -> Tree:
     pool: list[Scalar] = []
     operands = []
     for position, (arg, var) in enumerate(zip(args, equation.invars, strict=True)):

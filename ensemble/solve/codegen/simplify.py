@@ -5,9 +5,8 @@ A model says `gamma * I + theta * I + mu * I` and `beta * S * I / N`, flow by fl
 """
 
 from collections import Counter
-from typing import Any
 
-from ensemble.model.graph.nodes import Node, Scalar, apply, reachable, rebuild, varies_with, with_args
+from ensemble.model.graph.nodes import Folded, Node, Scalar, apply, reachable, rebuild, varies_with, with_args
 
 _LONGEST_CHAIN = 8  # each link waits for the last, so a longer sum runs as several chains
 
@@ -22,7 +21,7 @@ def simplify(roots: list[Scalar], step: int, carry: int) -> list[Scalar]:
     whole = {arg for node in nodes if node.op == "mul_add" for arg in node.args}  # such a chain is in its best form
     divisors = Counter(node.args[1] for node in nodes if node.op == "div")
 
-    def regroup(node: Node, results: list[Any]) -> Sum:
+    def regroup(node: Node, results: list[Folded]) -> Sum:
         args = [_as_sum(result) for result in results]
         if not node.varies & moving:
             return {1.0: node}
@@ -50,7 +49,7 @@ def simplify(roots: list[Scalar], step: int, carry: int) -> list[Scalar]:
     return [_written_out(_as_sum(result)) for result in rebuild(roots, regroup)]
 
 
-def _as_sum(result: Any) -> Sum:
+def _as_sum(result: Folded) -> Sum:
     return result if isinstance(result, dict) else {1.0: result}
 
 

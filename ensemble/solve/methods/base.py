@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ensemble.arrays import Array, Numeric
@@ -17,13 +18,14 @@ _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.85, 0.1, 6.0
 
 
 class Control(NamedTuple):
-    """A step's error in z[i] may be `tolerance * weights[i]`."""
+    """A step's error in z[i] may be `tolerance * weights()[i]`."""
 
     tolerance: jax.Array
-    weights: jax.Array
+    weights: Callable[[], jax.Array]  # computed when asked for, so that they hold no registers until then
     proposal: jax.Array  # the length that the last step proposed
     fit: Callable[[jax.Array], jax.Array]  # a length, cut short so as to end on the next stop
     span: jax.Array  # of the whole run
+    read: np.ndarray  # for each row, whether anything looks at its course inside the step
 
 
 class Step(NamedTuple):
@@ -32,7 +34,7 @@ class Step(NamedTuple):
     course: jax.Array  # (power, row): z(t + s * length), as a polynomial in s
     accurate: jax.Array
     proposal: jax.Array
-    fastest: Numeric = 0.0  # a decay rate that the step is too long for an explicit method to follow
+    fastest: Numeric = 0.0  # decay rate, from an implicit method
 
 
 class Method(Protocol):
@@ -49,6 +51,10 @@ class Method(Protocol):
     def noise(self) -> float:
         """The rounding error of its error estimate, in units in the last place. No tolerance can be less."""
 
+    @property
+    def is_implicit(self) -> bool:
+        """Then its steps may be far longer than the fastest decay, and they report that."""
+
     def stride(self, tolerance: float) -> float:
         """The step that it takes on z' = z."""
 
@@ -60,7 +66,7 @@ class Method(Protocol):
 
 def largest_error(system: System, errors: jax.Array, end: jax.Array, control: Control) -> jax.Array:
     """As a share of what is allowed. An undefined state spoils the step, and an undefined passenger does not."""
-    shares = lax.stop_gradient(jnp.abs(errors) / jnp.maximum(control.weights, jnp.abs(end)))
+    shares = lax.stop_gradient(jnp.abs(errors) / jnp.maximum(control.weights(), jnp.abs(end)))
     largest = jnp.where(shares > 0, shares, 0.0).max() / control.tolerance
     return jnp.where(jnp.isfinite(shares[: system.states].sum()), largest, jnp.inf)
 

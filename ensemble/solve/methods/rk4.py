@@ -23,6 +23,7 @@ class RK4:
     name = "rk4"
     title = "the fourth-order Runge–Kutta method"
     noise = 1.0
+    is_implicit = False
     order = 4
     stability_limit = 2.78  # it follows a decay at rate r only while r * dt is below this
 

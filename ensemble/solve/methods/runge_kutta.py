@@ -30,6 +30,7 @@ class RungeKutta:
     name = "runge_kutta"
     title = "the Runge–Kutta pair DOP853"
     noise = 4.0
+    is_implicit = False
 
     def stride(self, tolerance: float) -> float:
         return (tolerance * 2e6) ** (1 / 8)
@@ -47,9 +48,9 @@ class RungeKutta:
 
         slopes = lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, system.size)))
         end = piece.z + h * combination(tableau.stages[12], slopes)
-        fifth, third, last_term = (
-            largest_error(system, h * combination(row, slopes), end, control) for row in tableau.errors
-        )
+        *errors, inside = h * combination(tableau.errors, slopes)
+        errors.append(jnp.where(control.read, inside, 0.0))
+        fifth, third, last_term = (largest_error(system, error, end, control) for error in errors)
         error = jnp.where(fifth < 1e9, fifth * fifth / jnp.sqrt(fifth * fifth + 0.01 * third * third + 1e-30), fifth)
         error = jnp.maximum(error, last_term)
         course = jnp.concatenate([piece.z[None], h * combination(tableau.powers, combination(tableau.dense, slopes))])

@@ -76,6 +76,7 @@ class Stiff:
     name = "stiff"
     title = "the Rosenbrock method Rodas5P"
     noise = 64.0
+    is_implicit = True
 
     def stride(self, tolerance: float) -> float:
         return (tolerance * 1e3) ** (1 / 5)

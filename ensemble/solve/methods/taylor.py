@@ -30,7 +30,7 @@ _CAUTIOUS_GROWTH = 4
 
 
 def for_accuracy(rtol: float) -> "Taylor":
-    return Taylor(round(5.8 - math.log10(min(rtol, 1e-3))))
+    return Taylor(round(7.25 - 0.7 * math.log10(min(rtol, 1e-3))))
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Taylor:
     order: int
     name = "taylor"
     noise = 1.0
+    is_implicit = False
 
     @property
     def title(self) -> str:
@@ -52,7 +53,7 @@ class Taylor:
     def step(self, system: System, piece: Piece, control: Control) -> Step:
         assert isinstance(system, GraphSystem)
         expansion, unit = _expansion(system, self.order), control.span / _UNITS
-        operands = *system.operands(piece, piece.t, piece.z), unit, control.weights, control.tolerance
+        operands = *system.operands(piece, piece.t, piece.z), unit, control.weights(), control.tolerance
         found = expansion.series(*operands)
         trusted = lax.stop_gradient(found[-1]) * unit
         proposal = jnp.minimum(trusted, _CAUTIOUS_GROWTH * control.proposal) if expansion.is_steep else trusted

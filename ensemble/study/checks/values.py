@@ -46,6 +46,7 @@ def idle_draws(plan: Plan, drawn: Collection[str]) -> Iterator[str]:
     trees = [*plan.formulas.values(), *plan.extra_inputs.values(), *scenario.disease_free.values()]
     trees += [*plan.steady.values(), *(probe.quantity for probe in plan.program.probes + plan.program.series)]
     trees += [value for table in scenario.inputs for value in table.values]
+    trees += [trigger.when for trigger in plan.program.timeline.triggers]
     wanted = {*scenario.model.params, *scenario.model.states, *(name for tree in trees for name in names(tree))}
     used = scenario.sources(wanted | used_during_run(scenario), drawn)
     if idle := [name for name in drawn if name not in used]:
