@@ -1,10 +1,19 @@
 """A figure that keeps its style. Importing this imports Matplotlib."""
 
 import io
+import re
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
+
+
+class _Thousands(ScalarFormatter):
+    """1,500,000 for 1500000. Four digits may be a year, and stay as they are."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return re.sub(r"(?<![.\d])\d{5,}", lambda digits: f"{int(digits[0]):,}", super().__call__(x, pos))
 
 
 class StyledFigure(Figure):
@@ -13,6 +22,16 @@ class StyledFigure(Figure):
     def __init__(self, settings: dict[Any, Any]) -> None:
         super().__init__(figsize=(7, 4), layout="constrained")
         self.settings = settings
+
+    def polish(self) -> None:
+        """What every plot would otherwise have to do for itself."""
+        with matplotlib.rc_context(self.settings):
+            for axes in self.axes:
+                if axes.name != "3d" and 0 < len(axes.get_ylabel()) <= 2:
+                    axes.yaxis.label.set(rotation=0, ha="right", va="center")  # an I on its side is a dash
+                for axis in (axes.xaxis, axes.yaxis):
+                    if type(axis.get_major_formatter()) is ScalarFormatter:
+                        axis.set_major_formatter(_Thousands())
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
         with matplotlib.rc_context(self.settings):

@@ -37,7 +37,7 @@ def eigenvalues(figure: Figure, spectra: Mapping[str, np.ndarray]) -> None:
         for place, count in Counter((float(f"{root.real:.4g}"), float(f"{root.imag:.4g}")) for root in roots).items():
             if count > 1:
                 axes.annotate(f"×{count}", place, (0, 7), textcoords="offset points", ha="center", fontsize="small")
-        axes.set_title(label(name))
+        axes.set_title(label(name.replace("disease_free", "disease-free")))
         axes.set_xlabel(f"real part{rate}{', logarithmic away from 0' * (axes.get_xscale() != 'linear')}")
         axes.set_ylabel(f"imaginary part{rate}")
 

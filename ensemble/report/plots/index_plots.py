@@ -82,7 +82,10 @@ def bars(
 def tornado_panel(axes: Axes, names: Sequence[str], values: np.ndarray, order: np.ndarray) -> None:
     bars = axes.barh(range(len(order)), values[order], 0.7, color=np.where(values[order] > 0, RED, BLUE))
     axes.bar_label(
-        bars, [f"{value:+.3f}" if abs(value) >= 5e-4 else "0" for value in values[order]], padding=3, fontsize="small"
+        bars,
+        [f"{value:+.3f}".replace("-", "−") if abs(value) >= 5e-4 else "0" for value in values[order]],
+        padding=3,
+        fontsize="small",
     )
     name_rows(axes, names, order)
     reach = 1.45 * (np.nanmax(np.abs(values), initial=0) or 1)

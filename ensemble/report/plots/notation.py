@@ -34,9 +34,15 @@ def _symbol(name: str) -> str:
     return f"{letter} ({' '.join(words)})" if words else letter
 
 
-def units_of(meanings: Mapping[str, str], outputs: Mapping[str, object]) -> dict[str, str]:
-    """The units that the meanings state, and those that follow: of the time `t`, and of the simplest outputs."""
+def units_of(
+    meanings: Mapping[str, str], initial: Mapping[str, object], outputs: Mapping[str, object]
+) -> dict[str, str]:
+    """The units that the meanings state, and those that follow: of states, the time `t` and the simplest outputs."""
     units = {name: found[1] for name, meaning in meanings.items() if (found := _UNIT.search(str(meaning)))}
+    for state, formula in initial.items():  # the terms of a sum, such as S = N - I - R, share a unit
+        terms = [state, *(term.strip() for term in re.split("[-+]", str(formula)))]
+        if all(map(str.isidentifier, terms)) and len(shared := {units[term] for term in terms if term in units}) == 1:
+            units |= dict.fromkeys(terms, shared.pop())
     if len(clocks := {clock for unit in units.values() for clock in _TIME.findall(unit)}) == 1:
         units.setdefault("t", f"{clocks.pop()}s")
     # An output may have a parameter's name and another unit. Then that name has none.

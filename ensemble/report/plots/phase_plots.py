@@ -75,8 +75,6 @@ def _draw(axes: Axes3D, portrait: Portrait, styles: Sequence[Look]) -> None:
     axes.locator_params(nbins=5)
     if len(extent) == 3:
         axes.set_box_aspect(None, zoom=0.85)  # the layout leaves no room for a 3-D panel's labels
-    elif len(axes.get_ylabel()) <= 2:
-        axes.yaxis.label.set_rotation(0)  # an I on its side is a dash
 
 
 def _arrow(axes: Axes, path: np.ndarray, extent: np.ndarray, colour: ColorType) -> None:

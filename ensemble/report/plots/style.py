@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
+    from ensemble.model.scenario import Scenario
+
 FORMATS = ("png", "pdf", "svg")
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
@@ -46,7 +48,7 @@ DASHES = (*LINE_STYLES, (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
 MARKERS = "os^DvPX"
 HATCHES = ("", "", "////", "....", "xxxx", "\\\\\\\\", "++++")  # blue and orange differ enough in lightness
 MOST_PANELS = 24
-_DECADES = 2.5  # values that span more get a log axis
+_DECADES = (2.5, 10)  # the spans that get a log axis; across more, the small values are the solver's noise
 _SCREEN_DPI, _PRINT_DPI = 130, 300
 _SCREEN_POINTS, _PRINT_POINTS = 10, 7  # the size of the text
 _MM_PER_INCH = 25.4
@@ -83,10 +85,8 @@ class Style:
     units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def read(
-        cls, keys: Mapping[str, Raw], names: Iterable[str], meanings: Mapping[str, str], outputs: Mapping[str, Raw]
-    ) -> Style:
-        """`keys` are those under `figure`, and `names` the model's."""
+    def read(cls, keys: Mapping[str, Raw], scenario: Scenario, outputs: Mapping[str, Raw]) -> Style:
+        """`keys` are those under `figure`."""
         width, height, dpi = (keys.get(key) for key in ("width", "height", "dpi"))
         if isinstance(width, str) and width.isalpha():
             width = _COLUMNS[fields.choice(width, "figure.width", _COLUMNS, "width")]
@@ -97,7 +97,9 @@ class Style:
         usual = _PRINT_DPI if width else _SCREEN_DPI
         most = min(1200, max(usual, _MOST_PIXELS // max(width or 16, height or 1)))
         dpi = usual if dpi is None else fields.whole(dpi, "figure.dpi", 50, most)
-        return cls(width, height, dpi, symbols_of({*names, *outputs, "R0"}), units_of(meanings, outputs))
+        model = scenario.model
+        symbols = symbols_of({*scenario.definitions, *model.let, *outputs, "R0"})
+        return cls(width, height, dpi, symbols, units_of(model.meanings, {**model.totals, **model.states}, outputs))
 
     @property
     def points(self) -> float:
@@ -133,6 +135,7 @@ def figure_of(chart: Chart, style: Style = PLAIN, spare_fonts: Sequence[str] = (
             chart.draw(figure := StyledFigure(settings))
     finally:
         _style.reset(token)
+    figure.polish()
     figure.set_size_inches(style.width or figure.get_figwidth(), style.height or figure.get_figheight())
     return figure
 
@@ -262,8 +265,8 @@ def spans_decades(values: ArrayLike) -> bool:
     finite = np.asarray(values, float)[np.isfinite(values)]
     if not finite.size or finite.min() <= 0:
         return False
-    low, high = np.quantile(np.log10(finite), [0.02, 0.98])
-    return bool(high - low > _DECADES and np.median(finite) < 0.1 * 10**high)
+    low, middle, high = np.quantile(np.log10(finite), [0.02, 0.5, 0.98])
+    return bool(_DECADES[0] < high - low < _DECADES[1] and high - middle > 1)
 
 
 def log_axis(axis: Axis) -> None:

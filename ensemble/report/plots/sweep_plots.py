@@ -9,7 +9,20 @@ import numpy as np
 
 from ensemble.analysis.equilibria.axis import Axis
 from ensemble.arrays import Raw
-from ensemble.report.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, label, panels
+from ensemble.report.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    SKY,
+    legend,
+    log_if_wide,
+    panels,
+    quantity,
+    spans_decades,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +55,7 @@ def curves(figure: Figure, axis: Axis, outputs: Mapping[str, np.ndarray], thresh
     for panel, (name, values) in zip(panels(figure, len(outputs)), outputs.items(), strict=False):
         panel.plot(axis.values, values, marker="o" if len(values) <= 25 else None, markersize=3)
         _frame(panel, axis, name, thresholds)
+        log_if_wide(panel.yaxis, values)
     _legend(figure)
 
 
@@ -83,13 +97,16 @@ def maps(
 
     x, y = axes
     for panel, (name, values) in zip(panels(figure, len(outputs), 3.9, 5.0), outputs.items(), strict=False):
-        panel.set(title=label(name), xlabel=label(x.name), ylabel=label(y.name), xscale=x.scale, yscale=y.scale)
+        panel.set(
+            title=quantity(name), xlabel=quantity(x.name), ylabel=quantity(y.name), xscale=x.scale, yscale=y.scale
+        )
         panel.set_facecolor("0.85")
-        figure.colorbar(panel.pcolormesh(_edges(x), _edges(y), values.T, rasterized=True), ax=panel)
+        norm = "log" if spans_decades(values) else None
+        figure.colorbar(panel.pcolormesh(_edges(x), _edges(y), values.T, norm=norm, rasterized=True), ax=panel)
         if r0 is not None and np.nanmin(r0) < 1 < np.nanmax(r0):
             style: dict[str, Raw] = {"path_effects": [withStroke(linewidth=3.5, foreground="black")]}
             panel.contour(x.values, y.values, r0.T, [1], colors="white", linewidths=1.5).set(**style)
-            panel.plot([], [], color="white", linewidth=1.5, label="R0 = 1", **style)
+            panel.plot([], [], color="white", linewidth=1.5, label="R₀ = 1", **style)
         for kind, points in boundaries:
             halo = [withStroke(linewidth=3.2, foreground="black")]
             panel.plot(
@@ -114,15 +131,15 @@ def _edges(axis: Axis) -> np.ndarray:
 
 def _frame(panel: Axes, axis: Axis, title: str, thresholds: Sequence[float]) -> None:
     for value in thresholds:
-        panel.axvline(value, color=GREY, linestyle=":", linewidth=1, label="R0 = 1")
+        panel.axvline(value, color=GREY, linestyle=":", linewidth=1, label="R₀ = 1")
     low, high = panel.get_ylim()
     if high - low < 1e-9 * abs(high):  # a constant, whose rounding error would fill the panel
         panel.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
-    panel.set(title=label(title), xlabel=label(axis.name), xscale=axis.scale, xlim=axis.values[[0, -1]])
+    panel.set(title=quantity(title), xlabel=quantity(axis.name), xscale=axis.scale, xlim=axis.values[[0, -1]])
 
 
 def _legend(figure: Figure) -> None:
     """One legend for the figure, from its first panel."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    if entries := dict(zip(labels, handles, strict=True)):
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5))
+    entries = dict(zip(labels, handles, strict=True))
+    legend(figure, entries.values(), entries)
