@@ -22,6 +22,7 @@ from ensemble.report.plots.style import (
     panels,
     quantity,
     resize,
+    room,
     spans_decades,
 )
 
@@ -85,8 +86,9 @@ def scenarios(
 ) -> None:
     """The quantiles are over (scenario, output, FAN_LEVELS), and `values` has the study itself first."""
     rows, shown = min(len(outputs), MOST_PANELS // 2), min(len(names), _MOST_SCENARIOS)
-    resize(figure, 10, (bar_height(shown + 1) - 0.3) * rows + 0.5)
-    grid = figure.subplots(rows, 2, squeeze=False, sharey=True)
+    columns = 2 if room(10) > 7 else 1  # in a narrow figure, the differences go under the values
+    resize(figure, 10, (bar_height(shown + 1) - 0.3) * rows * 2 / columns + 0.5)
+    grid = figure.subplots(rows * 2 // columns, columns, squeeze=False, sharey=True).reshape(rows, 2)
     for row, ((left, right), output) in enumerate(zip(grid, outputs, strict=False)):
         _ranges(left, np.arange(shown + 1), values[: shown + 1, row])
         log_if_wide(left.xaxis, values[: shown + 1, row])

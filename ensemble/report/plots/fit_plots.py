@@ -70,17 +70,18 @@ def overlays(figure: Figure, series: Sequence[Overlay], start: datetime.date | N
 def _show_dates(axes: Axes, start: datetime.date) -> None:
     """The time is in days since `start`, and the ticks fall on round dates."""
     from matplotlib import dates
+    from matplotlib.ticker import MaxNLocator
 
-    origin = dates.date2num(start)
-    first, last = dates.num2date(origin + np.array(axes.get_xlim()))
-    ticks = np.asarray(dates.AutoDateLocator(minticks=3, maxticks=6).tick_values(first, last))
-    ticks = ticks[(dates.date2num(first) <= ticks) & (ticks <= dates.date2num(last))]
-    days = dates.num2date(ticks)
-    if any(day.hour or day.minute for day in days):
-        pattern = "%d %b\n%H:%M"
+    origin, limits = dates.date2num(start), np.array(axes.get_xlim())
+    first, last = dates.num2date(origin + np.array([axes.dataLim.x0, axes.dataLim.x1]))
+    if np.ptp(limits) < 100:  # the calendar's round days are not evenly spaced across the end of a month
+        ticks = np.asarray(MaxNLocator(5, integer=True, steps=[1, 2, 3, 7, 10], min_n_ticks=1).tick_values(*limits))
     else:
-        pattern = "%d %b" if first.year == last.year or any(day.day > 1 for day in days) else "%b %Y"
-    axes.set_xticks(ticks - origin, [day.strftime(pattern).lstrip("0") for day in days])
+        ticks = np.asarray(dates.AutoDateLocator(minticks=3, maxticks=6).tick_values(first, last)) - origin
+    ticks = ticks[(limits[0] <= ticks) & (ticks <= limits[1])]
+    days = dates.num2date(origin + ticks)
+    pattern = "%d %b" if first.year == last.year or any(day.day > 1 for day in days) else "%b\n%Y"
+    axes.set_xticks(ticks, [day.strftime(pattern).lstrip("0") for day in days])
     axes.set_xlabel(f"date ({first.year})" if first.year == last.year else f"date ({first.year} to {last.year})")
 
 

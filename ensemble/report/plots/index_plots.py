@@ -114,7 +114,7 @@ def local_and_global(
 def heat_panel(axes: Axes, names: Sequence[str], values: np.ndarray, meaning: str, least: float = 0) -> None:
     """The colours span at least 0 to `least`, so that noise does not look like a result."""
     low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=least)
-    image = axes.imshow(values, vmin=low, vmax=high)
+    image = axes.imshow(values, vmin=low, vmax=high, aspect="auto")
     for (row, column), value in np.ndenumerate(values if len(names) <= MOST_LABELLED else np.empty((0, 0))):
         if np.isfinite(value):
             colour = "black" if value > low + 0.6 * (high - low) else "white"
