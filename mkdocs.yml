@@ -56,6 +56,7 @@ nav:
       - Policies: policies.md
       - Data files: data-files.md
       - Python and notebooks: python.md
+      - Figures: figures.md
       - Solvers: solvers.md
       - Warnings about meaning: warnings.md
       - Hydra: hydra.md

@@ -10,7 +10,7 @@ import yaml
 
 from ensemble.errors import listed
 from ensemble.model.scenario import Scenario
-from ensemble.report.markup import Markup, grid, joined, note, prose, tag
+from ensemble.report.markup import Markup, grid, joined, note, prose, scrolling, tag
 from ensemble.report.model_section import describe
 from ensemble.report.result import Result
 from ensemble.report.tables import MOST_ROWS_SHOWN, is_numeric, shown_rows
@@ -87,10 +87,15 @@ def _outputs(study_text: str) -> dict[str, str]:
 
 def _figures(result: Result, images: Mapping[str, bytes]) -> Iterator[Markup]:
     for number, (name, png) in enumerate(images.items(), 1):
-        caption, (width,) = result.charts[name].caption, struct.unpack_from(">I", png, 16)
-        size = f"max-width:{0.85 * width:.0f}px"
+        caption, inches = result.charts[name].caption, _inches_across(png)
+        size = f"min-width:{60 * inches:.0f}px;max-width:{110 * inches:.0f}px"  # any smaller, and it cannot be read
         image = tag("img", src=f"data:image/png;base64,{base64.b64encode(png).decode()}", alt=caption, style=size)
-        yield tag("figure", image, tag("figcaption", tag("strong", f"Figure {number}. "), prose(caption)))
+        yield tag("figure", scrolling(image), tag("figcaption", tag("strong", f"Figure {number}. "), prose(caption)))
+
+
+def _inches_across(png: bytes) -> float:
+    (pixels,), (per_metre,) = (struct.unpack_from(">I", png, png.index(chunk) + 4) for chunk in (b"IHDR", b"pHYs"))
+    return pixels / per_metre / 0.0254
 
 
 def _tables(result: Result) -> Iterator[Markup]:

@@ -79,7 +79,7 @@ class Study:
             fields.choice(settings["precision"], "precision", ("float64", "float32")),
             fields.choice(settings["on_failure"], "on_failure", ("error", "drop")),
             figure_formats(settings["figures"]),
-            Style.read(settings["figure"], scenario, settings["outputs"]),
+            Style.read(settings["figure"]).naming(scenario, settings["outputs"]),
             (*model.notes, *scenario.warnings, *_changed_signs(scenario), *_unused_draws(given, settings["task"])),
             (*notes, *factors.warnings),
         )

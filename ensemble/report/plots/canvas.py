@@ -10,10 +10,13 @@ from matplotlib.ticker import ScalarFormatter
 
 
 class _Thousands(ScalarFormatter):
-    """1,500,000 for 1500000. Four digits may be a year, and stay as they are."""
+    """1,500,000 for 1500000. An axis that ends below 10,000 may be one of years, and stays as it is."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        return re.sub(r"(?<![.\d])\d{5,}", lambda digits: f"{int(digits[0]):,}", super().__call__(x, pos))
+        text = super().__call__(x, pos)
+        if self.axis is None or max(map(abs, self.axis.get_view_interval())) < 10_000:
+            return text
+        return re.sub(r"(?<![.\d])\d{4,}", lambda digits: f"{int(digits[0]):,}", text)
 
 
 class StyledFigure(Figure):

@@ -10,8 +10,8 @@ import textwrap
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+    from matplotlib.typing import LineStyleType
     from numpy.typing import ArrayLike
 
     from ensemble.model.scenario import Scenario
@@ -42,9 +43,9 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#555555",
 )
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY)
-LINE_STYLES = ("-", "--", ":", "-.")
+LINE_STYLES: Final = ("-", "--", ":", "-.")
 # One for each colour, so that lines stay apart in grey print too.
-DASHES = (*LINE_STYLES, (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
+DASHES: tuple[LineStyleType, ...] = (*LINE_STYLES, (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
 MARKERS = "os^DvPX"
 HATCHES = ("", "", "////", "....", "xxxx", "\\\\\\\\", "++++")  # blue and orange differ enough in lightness
 MOST_PANELS = 24
@@ -70,6 +71,7 @@ _SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.handlelength": 2.6,  # room for a whole pattern of dashes
     "pdf.fonttype": 42,  # journals ask for real fonts
+    "savefig.bbox": "standard",  # a matplotlibrc's "tight" would change the width
     "svg.fonttype": "none",
 }
 
@@ -85,7 +87,7 @@ class Style:
     units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, keys: Mapping[str, Raw], scenario: Scenario, outputs: Mapping[str, Raw]) -> Style:
+    def read(cls, keys: Mapping[str, Raw]) -> Style:
         """`keys` are those under `figure`."""
         width, height, dpi = (keys.get(key) for key in ("width", "height", "dpi"))
         if isinstance(width, str) and width.isalpha():
@@ -96,10 +98,16 @@ class Style:
         )
         usual = _PRINT_DPI if width else _SCREEN_DPI
         most = min(1200, max(usual, _MOST_PIXELS // max(width or 16, height or 1)))
-        dpi = usual if dpi is None else fields.whole(dpi, "figure.dpi", 50, most)
+        return cls(width, height, usual if dpi is None else fields.whole(dpi, "figure.dpi", 50, most))
+
+    def naming(self, scenario: Scenario, outputs: Mapping[str, Raw]) -> Style:
+        """The same, with the symbols and units of a study's model and outputs."""
         model = scenario.model
-        symbols = symbols_of({*scenario.definitions, *model.let, *outputs, "R0"})
-        return cls(width, height, dpi, symbols, units_of(model.meanings, {**model.totals, **model.states}, outputs))
+        return replace(
+            self,
+            symbols=symbols_of({*scenario.definitions, *model.let, *outputs, "R0"}),
+            units=units_of(model.meanings, {**model.totals, **model.states}, outputs),
+        )
 
     @property
     def points(self) -> float:
@@ -121,7 +129,7 @@ def figure_of(chart: Chart, style: Style = PLAIN, spare_fonts: Sequence[str] = (
 
     from ensemble.report.plots.canvas import StyledFigure
 
-    settings = _SETTINGS | {
+    settings: dict[Any, Any] = _SETTINGS | {
         "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
         "font.family": [*matplotlib.rcParams["font.family"], *spare_fonts],
         "font.size": style.points,
