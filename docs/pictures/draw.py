@@ -34,13 +34,15 @@ def run(text: str, folder: Path) -> Path:
 
 
 def figure(name: str, result: Path) -> Image.Image:
-    """A task that writes LaTeX in place of a figure is pictured by its first page, which needs pdflatex and Poppler."""
+    """LaTeX is pictured by the top of its second page, where the results begin. That needs pdflatex and Poppler."""
     if not (result / f"{name}.tex").exists():
         return Image.open(result / f"{name}.png")
-    for command in (f"pdflatex -interaction=batchmode {name}.tex", f"pdftoppm -png -r 110 -singlefile {name}.pdf page"):
+    for command in (f"pdflatex -interaction=batchmode {name}", f"pdftoppm -png -r 130 -f 2 -singlefile {name}.pdf top"):
         subprocess.run(command.split(), cwd=result, check=True)
-    page = Image.open(result / "page.png")
-    left, top, right, bottom = page.convert("L").point(lambda grey: 255 - grey).getbbox()
+    page = Image.open(result / "top.png")
+    ink = page.convert("L").point(lambda grey: 255 - grey)
+    gap = next(y for y in range(page.height // 2, 0, -1) if not ink.crop((0, y, page.width, y + 20)).getbbox())
+    left, top, right, bottom = ink.crop((0, 0, page.width, gap)).getbbox()
     return page.crop((left - 10, top - 10, right + 10, bottom + 10))
 
 
