@@ -31,7 +31,6 @@ from ensemble.solve.timeline import Clock
 SETTINGS = ("#end", "#tolerance", "#depth", "#longest", "#limit", "#eps", "#tiny")
 _NOISE = 1024  # units in the last place
 _FIRST_STEP = 2e-5  # of the run
-_STEPPING, _AT_STOP, _DONE, _STALLED = 0.0, 1.0, 2.0, 3.0
 
 
 class Effort(NamedTuple):
@@ -55,9 +54,8 @@ class _Last(NamedTuple):
 class _Progress(NamedTuple):
     run: Carry
     t: jax.Array
-    phase: jax.Array
     proposal: jax.Array
-    steps: jax.Array
+    steps: jax.Array  # infinite once no step can be taken
     pace: jax.Array
     fastest: jax.Array | None
     crossings: Crossings | None
@@ -87,13 +85,10 @@ class Adaptive:
 
     def start(self, values: Arrays) -> _Progress:
         run, zero, t = self._run.start(values), jnp.zeros(()), values["#start"]
-        crossings = (
-            Crossings.none_yet(self.system) if self.system.smoothness.size or self._run.timeline.triggers else None
-        )
+        may_cross = self.system.smoothness.size or self._run.timeline.triggers
+        crossings = Crossings.none_yet(self.system) if may_cross else None
         fastest = zero if self.method.is_implicit else None
-        now = _Progress(
-            run, t, zero, (values["#end"] - t) * _FIRST_STEP, zero, zero + jnp.inf, fastest, crossings, None
-        )
+        now = _Progress(run, t, (values["#end"] - t) * _FIRST_STEP, zero, zero + jnp.inf, fastest, crossings, None)
         if not self._run.series:
             return now
         shape = jax.eval_shape(lambda values, now: self._attempt(values, now)[1].course, values, now).shape
@@ -101,12 +96,12 @@ class Adaptive:
 
     def advance(self, values: Arrays, now: _Progress, t0: jax.Array, t1: jax.Array) -> tuple[_Progress, jax.Array]:
         def is_behind(now: _Progress) -> jax.Array:
-            behind = (now.phase < _DONE) & (now.steps < values["#limit"]) & (now.t <= t1)
+            behind = ~_is_done(values, now) & (now.steps < values["#limit"]) & (now.t <= t1)
             return behind if now.crossings is None else behind & ~now.crossings.chatter(self.system)
 
         def move(now: _Progress) -> _Progress:
             if self._run.timeline.stops:
-                now = rarely(now.phase == _AT_STOP, functools.partial(self._pass_stop, values), now)
+                now = rarely(_is_at_stop(now), functools.partial(self._pass_stop, values), now)
             if self._run.timeline.triggers:
                 now = rarely(self._is_turning(values, now), functools.partial(self._turn, values), now)
             return self._step(values, now)
@@ -132,9 +127,10 @@ class Adaptive:
         # Where the timeline needs it, RK4 locates every switch too, and keeps its order.
         smoothness = jnp.array(float(SMOOTH)) if self._run.timeline.needs_own_steps else crossings.smoothness
         unfinished = jnp.where(crossings.chatter(self.system), float(Status.CHATTERS), float(Status.TOO_MANY_STEPS))
-        health = jnp.where((now.phase < _DONE) & ~jnp.isnan(health), unfinished, health)
-        effort = Effort(now.steps, now.pace, jnp.zeros(()) if now.fastest is None else now.fastest, smoothness)
-        return [*probes, *map(jnp.asarray, effort), jnp.where(now.phase == _STALLED, jnp.nan, health)]
+        health = jnp.where(_is_done(values, now) | jnp.isnan(health), health, unfinished)
+        fastest = jnp.zeros(()) if now.fastest is None else now.fastest
+        effort = Effort(jnp.where(stalled := now.steps == jnp.inf, 1.0, now.steps), now.pace, fastest, smoothness)
+        return [*probes, *map(jnp.asarray, effort), jnp.where(stalled, jnp.nan, health)]
 
     @functools.cached_property
     def _run(self) -> Integration:
@@ -162,7 +158,7 @@ class Adaptive:
 
     def _pass_stop(self, values: Arrays, now: _Progress) -> _Progress:
         clock, y = self._run.timeline.pass_stop(self._run.dynamics, values, _clock(now), now.run.y)
-        return _after_jump(now, clock, y)._replace(phase=jnp.array(_STEPPING))
+        return _after_jump(now, clock, y)
 
     def _is_turning(self, values: Arrays, now: _Progress) -> jax.Array:
         return jnp.stack(self._run.timeline.turning(self._run.dynamics, values, _clock(now), now.run.y)).any()
@@ -207,7 +203,6 @@ class Adaptive:
         if crossings is not None:
             cut, crossings = cut_at_fence(system, piece, step.course, cut, crossings, scales)
         arrives, taken = cut.length >= stop - now.t, (step.accurate | forced) & ~stalls
-        stops = False if now.run.clock is None else now.run.clock.next_stop <= values["#end"]
         run = self._with_rows(now.run, cut.end)
         # A quantity may jump at a stop, and a step of no length lies inside that jump.
         run = run._replace(
@@ -219,14 +214,14 @@ class Adaptive:
         after = now._replace(
             run=run,
             t=jnp.where(arrives, stop, now.t + cut.length),
-            phase=jnp.where(arrives, jnp.where(stops, _AT_STOP, _DONE), _STEPPING),
             pace=jnp.where(steady, _least(step.proposal, now.pace), now.pace),
             fastest=None if now.fastest is None else jnp.where(step.fastest > now.fastest, step.fastest, now.fastest),
             crossings=crossings,
             last=now.last and _Last(now.t, cut.length, cut.course, self._peaks_if_saved(now.run)),
         )
-        after = _chosen(taken, after, now._replace(phase=jnp.where(stalls, _STALLED, now.phase)))
-        return after._replace(proposal=step.proposal, steps=now.steps + 1)
+        return _chosen(taken, after, now)._replace(
+            proposal=step.proposal, steps=jnp.where(stalls, jnp.inf, now.steps + 1)
+        )
 
     def _weights(self, values: Arrays, piece: Piece) -> jax.Array:
         dynamics, system, sizes = self._run.dynamics, self.system, jnp.abs(piece.z)
@@ -270,6 +265,16 @@ class Adaptive:
             return higher(rarely(turns, refine, peak), jnp.where(counts, end, -jnp.inf), t + cut.length)
 
         return [track(peak, self.system.rows[q]) for peak, q in zip(peaks, self._run.maximised, strict=True)]
+
+
+def _is_at_stop(now: _Progress) -> jax.Array:
+    """A step comes before each stop, if only one of no length, so that the time has that stop's derivative."""
+    return (now.t >= _clock(now).next_stop) & (now.steps > 0)
+
+
+def _is_done(values: Arrays, now: _Progress) -> jax.Array:
+    at_end = now.t >= values["#end"]
+    return at_end if now.run.clock is None else at_end & ~_is_at_stop(now)
 
 
 def _clock(now: _Progress) -> Clock:

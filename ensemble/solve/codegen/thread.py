@@ -37,7 +37,7 @@ class ThreadEmitter:
 
     def __init__(self, lowered: Lowered, dtype: np.dtype) -> None:
         self.lowered, self.code = with_few_coefficients(lowered), OneLane(dtype, BLOCK_THREADS)
-        self.body = Instructions(self.code, self._read, held=(0, DRAW, STEP, CARRY), eager=True)
+        self.body = Instructions(self.code, self._read, held=(0, DRAW, STEP, CARRY))
         self.hoisted = self.lowered.hoisted()
         self.shared = Shared.among(self.hoisted[0])
         # LLVM makes registers of these slots.

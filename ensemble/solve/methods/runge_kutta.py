@@ -46,13 +46,13 @@ class RungeKutta:
             slope = system.rates(piece, piece.t + when * h, piece.z + h * combination(weights, slopes))
             return lax.dynamic_update_index_in_dim(slopes, slope, index, 0)
 
-        slopes = lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, system.size)))
+        slopes = lax.fori_loop(0, 12, stage, jnp.zeros((_STAGES, system.size)))
         end = piece.z + h * combination(tableau.stages[12], slopes)
-        *errors, inside = h * combination(tableau.errors, slopes)
-        errors.append(jnp.where(control.read, inside, 0.0))
-        fifth, third, last_term = (largest_error(system, error, end, control) for error in errors)
+        fifth, third = (largest_error(system, row, end, control) for row in h * combination(tableau.errors, slopes))
         error = jnp.where(fifth < 1e9, fifth * fifth / jnp.sqrt(fifth * fifth + 0.01 * third * third + 1e-30), fifth)
-        error = jnp.maximum(error, last_term)
+        slopes = lax.fori_loop(12, _STAGES, stage, slopes)
+        last_term = jnp.where(control.read, _LAST_TERM * h * combination(tableau.dense[-1], slopes), 0.0)
+        error = jnp.maximum(error, largest_error(system, last_term, end, control))
         course = jnp.concatenate([piece.z[None], h * combination(tableau.powers, combination(tableau.dense, slopes))])
         return Step(h, end, course, error <= 1, next_length(h, error, 8, control))
 
@@ -64,7 +64,7 @@ def _row(table: np.ndarray, index: jax.Array) -> jax.Array:
 class _Tableau(NamedTuple):
     stages: np.ndarray
     times: np.ndarray
-    errors: np.ndarray  # of order 5; of order 3; and the interpolant's last term
+    errors: np.ndarray  # of order 5, and of order 3
     dense: np.ndarray  # the interpolant, in the basis s, s(1 - s), s²(1 - s), s²(1 - s)², …
     powers: np.ndarray  # from that basis to s, s², …
 
@@ -83,7 +83,7 @@ def _tableau() -> _Tableau:
     return _Tableau(
         stages,
         np.r_[DOP853.C, 1.0, DOP853.C_EXTRA],
-        np.vstack([padded(np.array([DOP853.E5, DOP853.E3])), _LAST_TERM * dense[-1]]),
+        padded(np.array([DOP853.E5, DOP853.E3])),
         dense,
         np.array([np.pad(term.coef[1:], (0, 7 - term.degree())) for term in basis]).T,
     )
