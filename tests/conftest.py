@@ -1,3 +1,4 @@
+import gc
 import json
 import logging
 import os
@@ -12,6 +13,8 @@ from ensemble.cli.command import main
 # The xla back end then has several devices to spread its chunks over, as on a machine with several GPUs.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 os.environ["ENSEMBLE_CACHE"] = "off"  # tests compile what they run, and leave nothing in the user's home
+
+gc.set_threshold(50_000, 20, 100)  # JAX's caches are large, and each full collection walks all of them
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
