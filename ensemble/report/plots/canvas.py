@@ -5,7 +5,9 @@ import re
 from typing import Any
 
 import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import ScalarFormatter
 
 
@@ -35,6 +37,14 @@ class StyledFigure(Figure):
                 for axis in (axes.xaxis, axes.yaxis):
                     if type(axis.get_major_formatter()) is ScalarFormatter:
                         axis.set_major_formatter(_Thousands())
+
+    def fix_layout(self) -> None:
+        """Lay the figure out once and for all. Otherwise each file costs a layout and a trial drawing."""
+        with matplotlib.rc_context(self.settings):
+            self.set_dpi(self.settings["savefig.dpi"])
+            FigureCanvasAgg(self)
+            ConstrainedLayoutEngine().execute(self)
+            self.set_layout_engine(None)
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
         with matplotlib.rc_context(self.settings):

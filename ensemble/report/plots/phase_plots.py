@@ -74,7 +74,7 @@ def _draw(axes: Axes3D, portrait: Portrait, styles: Sequence[Look]) -> None:
         axes.plot(*mark.position[:, None], zorder=5, **_mark_style(mark))
     axes.locator_params(nbins=5)
     if len(extent) == 3:
-        axes.set_box_aspect(None, zoom=0.85)  # the layout leaves no room for a 3-D panel's labels
+        axes.set_box_aspect(None, zoom=0.75)  # the layout leaves no room for a 3-D panel's labels
 
 
 def _arrow(axes: Axes, path: np.ndarray, extent: np.ndarray, colour: ColorType) -> None:

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from ensemble.model.scenario import Scenario
+    from ensemble.report.plots.canvas import StyledFigure
 
 FORMATS = ("png", "pdf", "svg")
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -66,6 +67,8 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.titlesize": "medium",
     "axes.titleweight": "bold",
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,  # or a fixed layout would come loose again
     "hatch.linewidth": 0.5,
     "image.cmap": "viridis",
     "legend.frameon": False,
@@ -123,7 +126,7 @@ class Drawing(NamedTuple):
     missing: frozenset[str]  # characters that no font of this machine has
 
 
-def figure_of(chart: Chart, style: Style = PLAIN, spare_fonts: Sequence[str] = ()) -> Figure:
+def figure_of(chart: Chart, style: Style = PLAIN, spare_fonts: Sequence[str] = ()) -> StyledFigure:
     """The chart as a Matplotlib figure. Neither pyplot nor the global settings are touched."""
     import matplotlib
 
@@ -176,6 +179,7 @@ def _draw(chart: Chart, formats: Sequence[str], style: Style, spare_fonts: Seque
         warnings.filterwarnings("always", _NO_GLYPH)
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
         figure = figure_of(chart, style, spare_fonts)
+        figure.fix_layout()
         for name in formats:
             figure.savefig(buffer := io.BytesIO(), format=name)
             files[name] = buffer.getvalue()
