@@ -88,7 +88,7 @@ def _outputs(study_text: str) -> dict[str, str]:
 def _figures(result: Result, images: Mapping[str, bytes]) -> Iterator[Markup]:
     for number, (name, png) in enumerate(images.items(), 1):
         caption, inches = result.charts[name].caption, _inches_across(png)
-        size = f"min-width:{60 * inches:.0f}px;max-width:{110 * inches:.0f}px"  # any smaller, and it cannot be read
+        size = f"min-width:{55 * inches:.0f}px;max-width:{110 * inches:.0f}px"  # any smaller, and it cannot be read
         image = tag("img", src=f"data:image/png;base64,{base64.b64encode(png).decode()}", alt=caption, style=size)
         yield tag("figure", scrolling(image), tag("figcaption", tag("strong", f"Figure {number}. "), prose(caption)))
 

@@ -43,7 +43,8 @@ class StyledFigure(Figure):
         with matplotlib.rc_context(self.settings):
             self.set_dpi(self.settings["savefig.dpi"])
             FigureCanvasAgg(self)
-            ConstrainedLayoutEngine().execute(self)
+            if self.axes:
+                ConstrainedLayoutEngine().execute(self)
             self.set_layout_engine(None)
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:

@@ -49,7 +49,7 @@ def phase_portraits(figure: Figure, names: Sequence[str], portraits: Sequence[Po
     """`names` are those of the axes, and `starts` those of the paths, if there are several."""
     solid = len(names) == 3
     styles = line_styles(len(portraits[0].paths))
-    shown = panels(figure, len(portraits), 4.2, 4.8, subplot_kw={"projection": "3d"} if solid else {})
+    shown = panels(figure, len(portraits), 4.2, 5.4 if solid else 4.8, subplot_kw={"projection": "3d"} if solid else {})
     for axes, portrait in zip(shown, portraits, strict=False):
         labels = {f"{axis}label": quantity(name) for axis, name in zip("xyz", names, strict=False)}
         axes.set(title=label(portrait.title), **labels)
@@ -74,7 +74,7 @@ def _draw(axes: Axes3D, portrait: Portrait, styles: Sequence[Look]) -> None:
         axes.plot(*mark.position[:, None], zorder=5, **_mark_style(mark))
     axes.locator_params(nbins=5)
     if len(extent) == 3:
-        axes.set_box_aspect(None, zoom=0.75)  # the layout leaves no room for a 3-D panel's labels
+        axes.set_box_aspect(None, zoom=0.85)  # the layout leaves no room for a 3-D panel's labels
 
 
 def _arrow(axes: Axes, path: np.ndarray, extent: np.ndarray, colour: ColorType) -> None:
