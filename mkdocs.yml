@@ -57,7 +57,6 @@ nav:
       - Data files: data-files.md
       - Python and notebooks: python.md
       - Figures: figures.md
-      - Figures: figures.md
       - Solvers: solvers.md
       - Warnings about meaning: warnings.md
       - Hydra: hydra.md
