@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ensemble.cli.run_study import run
     from ensemble.errors import InputError, RunError
     from ensemble.model import Flow, Model, define_model
     from ensemble.report.result import Result
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         fit,
         formulas,
         importance,
+        load_model,
         local,
         morris,
         prcc,
@@ -28,15 +30,17 @@ if TYPE_CHECKING:
         sweep,
     )
     from ensemble.study.evaluate import evaluate
-    from ensemble.study.models import load_model
+    from ensemble.study.jax_function import as_jax
+    from ensemble.study.stored import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Flow",
     "InputError",
     "Model",
     "Result",
     "RunError",
+    "as_jax",
     "attraction",
     "define_model",
     "efast",
@@ -46,25 +50,34 @@ __all__ = [
     "fit",
     "formulas",
     "importance",
+    "load",
     "load_model",
     "local",
     "morris",
     "prcc",
     "r0",
+    "run",
     "shapley",
     "simulate",
     "sobol",
     "sweep",
 ]
-_HOMES = ("errors", "model", "report.result", "study.models", "study.api", "study.evaluate")
+_HOMES = {  # the others are in study.api
+    **dict.fromkeys(["Flow", "Model", "define_model"], "model"),
+    **dict.fromkeys(["InputError", "RunError"], "errors"),
+    "Result": "report.result",
+    "as_jax": "study.jax_function",
+    "evaluate": "study.evaluate",
+    "load": "study.stored",
+    "run": "cli.run_study",
+}
 
 
 def __getattr__(name: str) -> object:
     """A name is imported when first used, so that the command starts at once."""
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := importlib.import_module(f"{__name__}.{home}"), name):
-            return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'study.api')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -54,7 +54,7 @@ def evaluate(
     problem: Problem, draws: np.ndarray, method: str = "auto", steps: int = 0, rtol: float = 1e-6, **keys: Raw
 ) -> "xarray.Dataset":
     columns, workload = dict(zip(problem.drawn, draws, strict=True)), problem.workload
-    time = {"end": problem.end, "method": method, "dt": problem.end / steps if steps else "auto", "rtol": rtol}
+    time: Raw = {"end": problem.end, "method": method, "dt": problem.end / steps if steps else "auto", "rtol": rtol}
     if workload.trigger:
         keys["interventions"] = [workload.trigger.intervention]
     with warnings.catch_warnings(action="ignore"):  # they are about the error, which the benchmark measures itself

@@ -79,13 +79,16 @@ def read_arguments(words: Sequence[str]) -> Arguments:
             study = _study_path(word)
     composition = Composition(_config_dirs(arguments.flags))
     if study:
-        composition.register("study", "file", study)
-        arguments.overrides.insert(0, "study=file")
-    if composition.chosen:
-        folders = ",".join(quoted(f"file://{folder}") for folder in composition.folders)
-        arguments.overrides.append(f"hydra.searchpath=[{folders}]")
+        arguments.overrides[:0] = overrides_for(study, composition)
     arguments.overrides += [_for_hydra(word, arguments.multirun, composition) for word in typed]
     return arguments
+
+
+def overrides_for(study: Path, composition: Composition) -> list[str]:
+    """Hand Hydra a study's file, and give the overrides that choose it."""
+    composition.register("study", "file", study)
+    folders = ",".join(quoted(f"file://{folder}") for folder in composition.folders)
+    return ["study=file", *([f"hydra.searchpath=[{folders}]"] if composition.chosen else [])]
 
 
 def _is_sweep(override: str) -> bool:

@@ -28,6 +28,11 @@ class Flow(NamedTuple):
     """People moving from `source` to `target` at `rate`. No source is a birth or import; no target is a death.
 
     A flow from an uninfected state into an infected one is a new infection, unless `new_infection` says otherwise.
+
+    Example:
+        ```python
+        ensemble.Flow("I", None, 0.01)  # deaths
+        ```
     """
 
     source: str | None

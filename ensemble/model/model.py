@@ -1,6 +1,7 @@
 """A model: its equations, its default values, and what a study of it does unless told otherwise."""
 
 import functools
+import importlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,9 +21,20 @@ Value = float | str
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """An ODE model, from `define_model` or `load_model`.
+    """An ODE model, from `define_model` or `load_model`. In Jupyter it shows its diagram, equations and values.
 
-    `name`, `params`, `states` and `infected` are public; the other attributes may change between releases.
+    Only what is listed here is public; the constructor is not.
+
+    Attributes:
+        name: The model's name.
+        params: Each parameter's value or formula.
+        states: Each state's initial value or formula.
+        infected: The infected states.
+
+    Example:
+        ```python
+        ensemble.load_model("sir").params
+        ```
     """
 
     function: Callable[..., Tree]
@@ -61,6 +73,10 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: states {listed(self.states)}; params {listed(self.params)}>"
+
+    def _repr_html_(self) -> str | None:
+        """For Jupyter. Typesetting lies layers above, so it is looked up by name."""
+        return importlib.import_module("ensemble.report.notebook").model_html(self)
 
     def require_settable(self, names: Iterable[str]) -> None:
         for name in names:
@@ -108,9 +124,36 @@ def define_model(
     """Turn a pure JAX function of `(t, y, p)` into a model.
 
     The function returns a dict of `Flow`s by name, or the derivatives: a dict by state, or a sequence in the order
-    of `states`. With derivatives, R0 needs `new_infections`, a like function that gives their rate by infected state.
-    `params` and `states` hold numbers, or expressions of one another. Each of `inputs` follows a table over time,
-    and is read as a parameter is. The rest are defaults for a study's keys.
+    of `states`. It reads states as `y.S` and parameters as `p.beta`.
+
+    Args:
+        params: Numbers, or expressions of one another.
+        states: Initial values: numbers, or expressions of parameters and other initial values.
+        infected: The infected states, which R0 and the kinds of equilibria need.
+        new_infections: With derivatives, R0 needs this: a like function that gives their rate by infected state.
+        time: The default for a study's `time`.
+        uncertain: The default for a study's `uncertain`.
+        outputs: The default for a study's `outputs`.
+        region: The default for a study's `region`.
+        source: Where the model comes from, for the report.
+        meanings: What each parameter or state is, with its unit, for the report.
+        inputs: Names that follow a table over time, and are read as parameters are.
+
+    Returns:
+        A decorator, which gives a `Model`.
+
+    Example:
+        ```python
+        @ensemble.define_model(params={"beta": 0.3, "gamma": 0.1}, states={"S": 0.99, "I": 0.01}, infected=["I"])
+        def sis(t, y, p):
+            return {
+                "infection": ensemble.Flow("S", "I", p.beta * y.S * y.I),
+                "recovery": ensemble.Flow("I", "S", p.gamma * y.I),
+            }
+
+
+        ensemble.r0(sis).summary["R0"]
+        ```
     """
 
     def decorate(function: Callable[..., Tree]) -> Model:

@@ -38,12 +38,11 @@ _TITLES = {
 
 def page(result: Result, scenario: Scenario, study_text: str, images: Mapping[str, bytes]) -> str:
     """`images` has the PNG of each chart that was drawn."""
-    task = result.summary["task"]
-    title = f"{_TITLES.get(task, task)}: {scenario.model.name}"
+    title = title_of(result)
     contents = {
-        "Findings": _findings(result, study_text),
+        "Findings": findings(result, study_text),
         **result.sections,
-        "Figures": _figures(result, images),
+        "Figures": figures(result, images),
         "Tables": _tables(result),
         "Model": describe(scenario),
         "Methods": _methods(result),
@@ -64,7 +63,12 @@ def page(result: Result, scenario: Scenario, study_text: str, images: Mapping[st
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _findings(result: Result, study_text: str) -> Iterator[Markup]:
+def title_of(result: Result) -> str:
+    task, model = result.summary["task"], result.summary.get("model")
+    return f"{_TITLES.get(task, task)}: {model}" if model else task
+
+
+def findings(result: Result, study_text: str) -> Iterator[Markup]:
     if result.findings:
         yield tag("ul", *(tag("li", prose(finding)) for finding in result.findings), class_="findings")
     words = set(re.findall(r"\w+", " ".join(result.findings)))
@@ -85,7 +89,7 @@ def _outputs(study_text: str) -> dict[str, str]:
     return yaml.load(study_text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)).get("outputs", {})
 
 
-def _figures(result: Result, images: Mapping[str, bytes]) -> Iterator[Markup]:
+def figures(result: Result, images: Mapping[str, bytes]) -> Iterator[Markup]:
     for number, (name, png) in enumerate(images.items(), 1):
         caption, inches = result.charts[name].caption, _inches_across(png)
         size = f"min-width:{55 * inches:.0f}px;max-width:{110 * inches:.0f}px"  # any smaller, and it cannot be read
@@ -98,13 +102,17 @@ def _inches_across(png: bytes) -> float:
     return pixels / per_metre / 0.0254
 
 
-def _tables(result: Result) -> Iterator[Markup]:
+def main_tables(result: Result) -> Iterator[Markup]:
     shown = {name: table for name, table in result.tables.items() if table.main and table.on_page}
     for number, (name, table) in enumerate(shown.items(), 1):
         yield tag("p", tag("strong", f"Table {number}. "), prose(table.title), class_="caption")
         yield grid(table.columns, shown_rows(table), [i for i in range(len(table.columns)) if is_numeric(table, i)])
         if len(table.rows) > MOST_ROWS_SHOWN:
             yield note(f"The first {MOST_ROWS_SHOWN} of {len(table.rows):,} rows; `{name}.csv` has them all.")
+
+
+def _tables(result: Result) -> Iterator[Markup]:
+    yield from main_tables(result)
     if result.tables:
         yield note("The result folder has each table in full as a CSV file, and the arrays in `results.nc`.")
     others = [joined([tag("code", f"{n}.csv"), prose(t.title)], ": ") for n, t in result.tables.items() if not t.main]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -10,34 +10,55 @@ from ensemble.arrays import Raw
 from ensemble.errors import InputError, listed, unknown
 from ensemble.files import fields
 from ensemble.study.api import read_keys
+from ensemble.study.calls import completes
+from ensemble.study.frames import DrawsFrame, without_frames
+from ensemble.study.keys import RunKeys
 from ensemble.study.models import ModelSpec
 from ensemble.study.study import Study
 from ensemble.study.undefined import never_held
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 
+@completes
 def evaluate(
     model: ModelSpec,
-    draws: Mapping[str, Raw],
+    draws: "Mapping[str, Raw] | pandas.DataFrame",
     outputs: Mapping[str, str] | None = None,
     *,
     t_end: float | None = None,
     dt: float | str | None = None,
     over_time: list[str] | None = None,
-    **keys: Raw,
+    **keys: Unpack[RunKeys],
 ) -> "xarray.Dataset":
-    """Each output for each draw, as variables over the dimension `draw`.
+    """Run your own draws, and give each output for each. The step is checked, and doubts are Python warnings.
 
-    `draws` has arrays of one length, or single numbers, for parameters and initial values. `over_time` names states,
-    flows or expressions to keep at the save times too. `keys` are a study's, such as `backend` or `interventions`.
-    A failed draw raises `RunError`; with `on_failure="drop"` its outputs are NaN. So is a `first` whose
-    condition never holds. Doubts are Python warnings.
+    Args:
+        model: A `Model`, or whatever `load_model` takes.
+        draws: For some parameters or initial values, arrays of one length or single numbers; or a pandas frame.
+        outputs: Formulas by name. By default the model's own.
+        t_end: The end of the run. By default the model's own.
+        dt: A fixed step for RK4. By default the method and its steps are chosen to meet `time.rtol`.
+        over_time: States, flows or expressions to keep at the save times too.
+        **keys: A study's keys, such as `params`, `interventions`, `time` or `backend`.
+
+    Returns:
+        A variable for each output, over the dimension `draw`. A `first` whose condition never holds is NaN.
+
+    Raises:
+        RunError: If a draw fails. With `on_failure="drop"` its outputs are NaN instead.
+
+    Example:
+        ```python
+        ensemble.evaluate("sir", {"beta": [0.2, 0.3, 0.4]}, {"peak": "max(I)"}, t_end=200)["peak"]
+        ```
     """
     import xarray
 
     from ensemble.evaluation.failures import count_failures
+    from ensemble.report.notebook import progress_bar
     from ensemble.study.job import refuse_if_too_large, running
     from ensemble.uncertainty.sampling import GivenDraws
 
@@ -55,7 +76,7 @@ def evaluate(
     pilot = source.pilot()
     if undefined := [name for name, column in pilot.items() if not np.isfinite(column).all()]:
         raise InputError(f"draws: {listed(undefined)} holds NaN or infinity. Leave those draws out.")
-    with running(study) as job:
+    with progress_bar(f"draws of {study.model.name}") as progress, running(study, progress) as job:
         evaluator = job.evaluator(pilot, series, draws=source.count)
         runs = evaluator.in_chunks(columns, job.runner)
     if runs.status.any():
@@ -78,6 +99,8 @@ def evaluate(
 
 
 def _columns(draws: Mapping[str, Raw], study: Study) -> dict[str, np.ndarray]:
+    if not isinstance(draws, Mapping) and isinstance(frame := without_frames({"draws": draws})["draws"], DrawsFrame):
+        draws = frame.columns(study.scenario.nominal)
     columns = {}
     for name in draws:
         if name not in study.scenario.nominal:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from ensemble import __version__
 from ensemble.arrays import Raw
 from ensemble.errors import InputError
 from ensemble.files import fields
@@ -17,6 +18,7 @@ from ensemble.files.yaml_file import dump_yaml, read_yaml
 from ensemble.report.netcdf import netcdf
 from ensemble.report.painter import Painter, paint_here
 from ensemble.report.plots.style import font_warnings
+from ensemble.report.recipes import packed
 from ensemble.report.result import Result, strict
 from ensemble.report.tables import write_csv
 from ensemble.study import schema, swap
@@ -25,6 +27,7 @@ from ensemble.study.contents import ARRAYS, PAGE, STUDY, SUMMARY, Contents, edit
 from ensemble.study.study import Study
 
 LOCK = ".lock"
+DISPLAY = "display"  # the stem of the file from which `load` draws the figures
 
 
 @dataclass(frozen=True)
@@ -79,20 +82,28 @@ def _writable(path: Path) -> Iterator[None]:
 
 
 def study_text(study: Study) -> str:
-    """The study as a file that repeats it. A YAML model is written out, so that later edits to it change nothing."""
-    defaults = schema.all_keys()
-    settings = {"model": study.settings["model"], "task": study.task} | dict(study.settings)
-    if isinstance(path := settings["model"], str) and path.lower().endswith((".yaml", ".yml")):
-        model = {**read_yaml(Path(path)), "name": study.model.name}
-        settings |= schema.with_absolute_paths({"model": model}, Path(path).parent)
+    """The study as a file that repeats it."""
+    return dump_yaml(repeatable(study))
+
+
+def repeatable(study: Study) -> dict[str, Raw]:
+    """A plain copy of the settings that it takes to repeat the study."""
+    defaults, model = schema.all_keys(), model_written_out(study.settings["model"], study.model.name)
+    settings = strict({"model": None, "task": study.task} | dict(study.settings) | {"model": model})
     unset = [
         key
         for key, value in settings.items()
         if (value in (None, {}, []) or key == "figure") and value == defaults[key]
     ]
-    return dump_yaml(
-        strict({key: value for key, value in settings.items() if key not in (*unset, *schema.CIRCUMSTANCES)})
-    )
+    return {key: value for key, value in settings.items() if key not in (*unset, *schema.CIRCUMSTANCES)}
+
+
+def model_written_out(model: Raw, name: str) -> Raw:
+    """A YAML file's content takes the place of its path, so that later edits to it change nothing."""
+    if isinstance(model, str) and model.lower().endswith((".yaml", ".yml")):
+        content = {**read_yaml(Path(model)), "name": name}
+        return schema.with_absolute_paths({"model": content}, Path(model).parent)["model"]
+    return model
 
 
 @contextlib.contextmanager
@@ -131,6 +142,7 @@ def write_folder(path: Path, study: Study, text: str, result: Result, paint: Pai
     for name, content in {**result.texts, STUDY: text}.items():
         (new / name).write_bytes(content.encode())
     (new / ARRAYS).write_bytes(netcdf(result))
+    (new / f"{contents.free_stem(DISPLAY, ['.npz'])}.npz").write_bytes(packed(result, study.style, __version__))
     drawings = painting()
     for name, drawing in drawings.items():
         for ending, image in drawing.files.items():

@@ -57,6 +57,7 @@ class Estimates(TypedDict):
     ess: dict[str, float]
     r_hat: dict[str, float]
     converged: bool
+    walkers: int
     log_likelihood: float
 
 
@@ -127,6 +128,7 @@ def _report_posterior(job: Job, fit: Fit) -> Estimates:
         ess=dict(zip(names, fit.effective_size, strict=True)),
         r_hat=dict(zip(names, chain.r_hat, strict=True)),
         converged=chain.converged,
+        walkers=chain.points.shape[1],
         log_likelihood=fit.posterior.log_likelihood(fit.posterior.predictor.run(fit.best))[0],
     )
 

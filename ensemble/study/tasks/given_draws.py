@@ -10,6 +10,7 @@ from ensemble.arrays import Raw
 from ensemble.errors import InputError, RunError, listed, unknown
 from ensemble.files.tables.table import read_columns
 from ensemble.study import schema
+from ensemble.study.frames import DrawsFrame
 from ensemble.study.job import Job, run_task
 from ensemble.study.study import Study
 from ensemble.uncertainty.sampling import GivenDraws
@@ -39,6 +40,8 @@ def read_draws(job: Job) -> GivenDraws | None:
 
 
 def _columns(job: Job, spec: Raw) -> dict[str, np.ndarray]:
+    if isinstance(spec, DrawsFrame):
+        return spec.columns(job.study.scenario.nominal)
     ending = Path(spec).suffix.lower() if isinstance(spec, str) else None
     if ending not in (".nc", ".yaml", ".yml"):
         return read_columns(spec, "draws", job.study.scenario.nominal)
