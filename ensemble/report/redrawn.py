@@ -11,6 +11,8 @@ import numpy as np
 
 from ensemble.arrays import Raw
 from ensemble.report.plots import course_plots, ensemble_plots, fit_plots, index_plots, screening_plots
+from ensemble.report.plots.notation import symbols_of
+from ensemble.report.plots.style import Style
 from ensemble.report.result import Chart, Result
 
 if TYPE_CHECKING:
@@ -26,6 +28,14 @@ def redrawn(result: Result) -> dict[str, Chart]:
             with contextlib.suppress(LookupError, ValueError):  # the run did not keep that
                 charts[name] = Chart(caption, recipe(result))
     return charts
+
+
+def style_of(result: Result) -> Style:
+    """Symbols for the names that the result has. Units would need the model."""
+    labels = [name for key in ("param", "output", "series") if key in result.data for name in result.data[key].data]
+    return Style(
+        symbols=symbols_of(map(str, {*labels, *result.data.data_vars, *(result.summary.get("elasticities") or ())}))
+    )
 
 
 def picture(figure: "Figure", png: bytes) -> None:

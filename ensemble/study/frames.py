@@ -33,7 +33,7 @@ class DrawsFrame:
 
 
 def without_frames(settings: Mapping[str, Raw]) -> dict[str, Raw]:
-    """Each frame becomes a table written in the study, which is then read, checked and saved like any other."""
+    """A frame of data becomes a table written in the study, which is then read, checked and saved like any other."""
     if "pandas" not in sys.modules:
         return dict(settings)
     import pandas
@@ -47,7 +47,7 @@ def without_frames(settings: Mapping[str, Raw]) -> dict[str, Raw]:
             return DrawsFrame(value.copy())
         if isinstance(value, pandas.Series) and keys != ("data",):
             return value  # one column of a table, or values by name
-        if keys[0] not in ("data", "draws") and "inputs" not in keys:
+        if keys[0] not in ("data", "draws"):
             return value
         if keys[-1] == "file":
             raise InputError(f"{'.'.join(keys)}: expected a path. A frame goes under `values`.")

@@ -35,7 +35,7 @@ class ModelKeys(TypedDict, total=False):
     define: Named
     time: TimeKeys
     interventions: Sequence[Named]
-    inputs: Mapping[str, TableSpec]
+    inputs: Named
     strata: Named
     infected: Names
     new_infections: Mapping[str, str]

@@ -141,8 +141,9 @@ def _unquoted(text: str) -> str:
 
 
 def _add_other_charts(result: Result, images: Mapping[str, bytes]) -> None:
-    from ensemble.report.redrawn import picture, redrawn
+    from ensemble.report.redrawn import picture, redrawn, style_of
 
+    result.style = result.style or style_of(result)
     pictures = {name: Chart(f"The stored image {name}.png.", partial(picture, png=png)) for name, png in images.items()}
     drawn = {} if result.charts else redrawn(result)
     if "observations" in pictures:  # it has the whole curve, which the table lacks

@@ -107,6 +107,23 @@ def test_a_released_multirun_opens_and_so_do_its_jobs():
     assert ensemble.load(STORED / "multirun/0").figure("elasticities").axes
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("task", "keys", "figures"),
+    [
+        ("simulate", {"scenarios": {"a": {}, "b": {"params": {"k": 1}}}}, ["time_courses"]),
+        ("ensemble", {"ensemble": {"over_time": ["x"]}}, ["fan"]),
+        ("sobol", {"sobol": {"second_order": True, "over_time": ["x"]}}, ["sobol", "sobol_pairs", "sobol_over_time"]),
+        *((task, {}, [task]) for task in ("morris", "prcc", "local")),
+    ],
+)
+def test_without_recipes_the_arrays_give_figures(task, keys, figures):
+    result = ensemble.run(STUDY, task=task, n=64, uncertain={"k": [0, 1], "c": [1, 2]}, **keys)
+    (result.save("a") / "display.npz").write_bytes(b"damaged")
+    loaded = ensemble.load("a")
+    assert all(loaded.figure(name).axes for name in figures)
+
+
 def test_a_later_format_is_refused():
     summary = Path(shutil.copytree(STORED / "fit", "a"), "summary.json")
     summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format": 99}))
