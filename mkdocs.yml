@@ -45,6 +45,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - A first study: first-study.md
+      - From a paper to a policy: from-a-paper.md
       - Which task answers which question: methods.md
   - Models:
       - Writing a model: models.md

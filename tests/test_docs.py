@@ -14,12 +14,18 @@ from ensemble.files.yaml_file import read_yaml
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
+SLOW = {"from-a-paper.md"}  # repeats a fit and the algebra, which their own pages run
+
 
 def blocks(page):
     return re.findall(r"^```(sh|python|yaml)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def case(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.exhaustive] if page.name in SLOW else [])
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])
 def test_the_examples_run(page, command, capsys):
     namespace = {}
     for language, text in blocks(page):
