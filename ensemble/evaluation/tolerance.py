@@ -19,7 +19,7 @@ from ensemble.solve.program import MAX_STEPS
 from ensemble.solve.status import Status
 
 # Of rtol, for the draws between the pilots. The pair's estimate is a difference, which in some draws all but cancels.
-_MARGINS = {"taylor": 0.5, "stiff": 0.5, "runge_kutta": 0.2}
+_MARGINS = {"taylor": 0.5, "stiff": 0.5, "runge_kutta": 0.125}
 _UNCALIBRATED = 1 / 64  # of the tolerance, for a second method that no pilot may have needed
 _MOST_SEARCHING_STEPS = 4096  # in a run, of steps that are kept short so as to find a pulse
 _TRIAL_STEPS = 2**14  # of RK4, to see whether it gets through where no other method does
@@ -36,7 +36,7 @@ def settle_tolerance(pilots: Pilots, request: Request) -> Settled:
     if may_fall_back and may_be_stuck(pilots, request) and (settled := by_rk4()):
         return settled
     steps, again = choose(pilots, request)
-    steps = steps.but(tolerance=request.tolerance or min(request.rtol, 1e-3))
+    steps = steps.but(tolerance=request.tolerance or min(2 * _MARGINS[steps.method.name] * request.rtol, 1e-3))
 
     def with_retry(first: OwnSteps) -> tuple[OwnSteps, OwnSteps]:
         """The limit was set at the loosest tolerance. The number of steps goes with about its fifth root."""

@@ -18,7 +18,7 @@ MAX_SAVE_TIMES = 10**6
 
 @dataclass(frozen=True)
 class Time:
-    """None stands for no end given, `dt: auto`, and about 200 save times."""
+    """None stands for no end given, `dt: auto`, and 100 to 1,000 save times."""
 
     end: float | None
     dt: float | None

@@ -79,8 +79,10 @@ def test_a_changed_study_or_model_is_refused(command, stopped, tmp_path):
     (tmp_path / "m.py").write_text(MODEL)
     sys.modules["rates"].SCALE = 1.001
     from ensemble.solve.backends.backend import compile_kernel
+    from ensemble.solve.system import system_of
 
-    compile_kernel.cache_clear()
+    for traced in (compile_kernel, system_of):  # a new process would have neither
+        traced.cache_clear()
     assert "no longer gives the numbers" in command(*words).stderr
     assert (tmp_path / "a/checkpoint.npz").exists()
 

@@ -19,11 +19,13 @@ import llvmlite
 import numpy as np
 
 from ensemble.model.dynamics import Dynamics
+from ensemble.model.from_yaml import Formulas
 from ensemble.model.graph.digest import OpaqueError, digest
-from ensemble.model.structure import structure
+from ensemble.model.structure import Structure, structure
 
 MOST_ENTRIES, MOST_BYTES = 2000, 2**28
 _ENDING, _CHECKSUM_BYTES = ".kernel", 32
+_changed: set[Dynamics] = set()
 
 
 def kept(key: object, make: Callable[[], bytes]) -> bytes:
@@ -69,9 +71,23 @@ def _readable(part: object) -> object:
     return own | {"function": _arithmetic(part), "infections": part.infections is None}
 
 
-@functools.lru_cache(maxsize=64)
 def _arithmetic(dynamics: Dynamics) -> str:
-    return digest((structure(dynamics).flows, structure(dynamics).traced))
+    """A user's function may read a global. If that has changed, what this process has traced is of mixed ages."""
+    first = _first_seen(dynamics)
+    if not isinstance(dynamics.function, Formulas) and _digest_of(structure.__wrapped__(dynamics)) != first:
+        _changed.add(dynamics)
+    if dynamics in _changed:
+        raise OpaqueError("a function that has changed")
+    return first
+
+
+@functools.lru_cache(maxsize=1024)
+def _first_seen(dynamics: Dynamics) -> str:
+    return _digest_of(structure(dynamics))
+
+
+def _digest_of(found: Structure) -> str:
+    return digest((found.flows, found.traced))
 
 
 def _libraries() -> tuple[str, ...]:

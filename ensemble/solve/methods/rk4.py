@@ -65,8 +65,10 @@ def cubic_peak(x0: jax.Array, x1: jax.Array, rise0: jax.Array, rise1: jax.Array)
     """The top of the Hermite cubic on [0, 1] with these end values and slopes, and where it is. `rise0` is positive."""
     b, c = _cubic(x0, x1, rise0, rise1)
     # This form of the quadratic's root stays accurate as c vanishes. With no root in range, s goes to the end.
-    divisor = jnp.sqrt(b * b - 3.0 * c * rise0) - b
-    s = jnp.where(divisor > rise0, rise0 / divisor, 1.0)
+    real = (square := b * b - 3.0 * c * rise0) >= 0
+    divisor = jnp.sqrt(jnp.where(real, square, 1.0)) - b  # even an unused NaN would spoil a gradient in reverse mode
+    inside = real & (divisor > rise0)
+    s = jnp.where(inside, rise0 / jnp.where(inside, divisor, 1.0), 1.0)
     return x0 + s * (rise0 + s * (b + s * c)), s
 
 

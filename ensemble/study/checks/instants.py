@@ -49,15 +49,12 @@ def in_interventions(scenario: Scenario) -> Iterator[str]:
                 f"The intervention on {window.param} starts and ends at {window.end.value:g}, so it lasts no time. For "
                 f"one unit of time, write `end: {window.end.value + 1:g}`."
             )
-    for entry in (*scenario.interventions, *scenario.moves):
-        yield from in_condition("interventions", entry.when, scenario.dynamics)
-        yield from in_condition("interventions", entry.until, scenario.dynamics)
 
 
-def in_condition(key: str, condition: Expression | None, dynamics: Dynamics) -> Iterator[str]:
-    """A trigger, or `first`, waits for a condition to hold. One of equality is passed without being met."""
+def in_condition(key: str, condition: Expression, dynamics: Dynamics) -> Iterator[str]:
+    """An equality is passed without being met, so its `duration` is 0."""
     moving = ("t", *structure(dynamics).names)
-    for test in instant_tests(condition, dict(dynamics.let), moving) if condition else ():
+    for test in instant_tests(condition, dict(dynamics.let), moving):
         if Number(0.0) not in test.args:  # a state can rest at 0
             yield f"{key}: `{show(test)}` holds for an instant at most, so it may never be met. Write >= or <=."
 

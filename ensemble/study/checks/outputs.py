@@ -95,9 +95,9 @@ def _misused(name: str, form: Call, dynamics: Dynamics) -> Iterator[str]:
             f"outputs.{name}: {show(form)} is the end of the solver's first step in which the condition holds, and 0 "
             f"if it never does. For the time itself, write first({show(quantity)})."
         )
-    if form.function in ("first", "duration"):
+    if form.function == "duration":
         yield from in_condition(f"outputs.{name}", quantity, dynamics)
-    elif form.function not in ("at", "final"):
+    elif form.function not in ("at", "final", "first"):
         for test in instant_tests(quantity, let):
             yield f"outputs.{name}: `{show(test)}` lasts no time. To read a value at one time, write at(…, TIME)."
 

@@ -49,6 +49,15 @@ def test_a_function_with_its_own_derivative_is_not_kept(compiled, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_global_that_changes_in_one_process_misleads_no_other(compiled):
+    scale = [1.0]
+    model = decay(lambda x: scale[0] * x)
+    ensemble.evaluate(model, {"k": [1.0]}, {"x": "max(x)"}, t_end=1, dt=0.01)
+    scale[0] = 2.0
+    assert final(model) == pytest.approx(np.exp(-2))
+    assert final(decay(lambda x: 1.0 * x)) == pytest.approx(np.exp(-1))
+
+
 def test_other_source_finds_nothing(compiled, monkeypatch):
     final(decay(lambda x: x))
     monkeypatch.setattr(kept, "_SOURCE", "another")

@@ -34,7 +34,8 @@ class OneStep(Loopless):
     def finish(self, values, carry, t):
         system, one = system_of(self.equations), jnp.ones(())
         piece = system.begin(START * one, jnp.asarray(exact(START)), {}, jnp.zeros(0))
-        step = self.method.step(system, piece, Control(1e-9 * one, jnp.ones(2), one, lambda _: values["h"], one))
+        control = Control(1e-9 * one, lambda: jnp.ones(2), one, lambda _: values["h"], one, np.ones(2, bool))
+        step = self.method.step(system, piece, control)
         return [step.end, value_at(step.course, INSIDE), step.course.sum(0), jnp.where(step.accurate, 1.0, 0.0)]
 
 

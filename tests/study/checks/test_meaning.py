@@ -179,9 +179,8 @@ def test_a_quantity_that_has_levelled_off_is_not_cut_off(end, rising):
 
 
 @pytest.mark.parametrize(("condition", "warned"), [("I == 100", True), ("I >= 100", False), ("not (I < 100)", False)])
-def test_waiting_for_an_equality(condition, warned):
-    assert len(of_outputs({"day": f"first({condition})"})) == warned
-    assert len(of_model(sir(), interventions=[{"param": "beta", "when": condition, "factor": 0.5}])) == warned
+def test_the_duration_of_an_equality(condition, warned):
+    assert len(of_outputs({"days": f"duration({condition})"})) == warned
 
 
 def test_what_only_a_trigger_or_a_move_reads_is_in_use():
