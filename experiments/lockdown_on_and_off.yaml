@@ -2,6 +2,7 @@
 model:  # illustrative values
   name: sihr
   params: {beta: 0.3, gamma: 0.1, admitted: 0.02, stay: 8, N: 1e6}
+  meanings: {gamma: recovery rate (1/day), N: population (people)}
   states: {S: N - I, I: 10, H: 0, R: 0}
   infected: [I]
   flows:

@@ -2,6 +2,7 @@
 model:  # illustrative values; the time is in years
   name: sir_with_births
   params: {beta: 520, gamma: 365 / 7, mu: 1 / 70, imports: 1e-6}
+  meanings: {gamma: recovery rate (1/year)}
   states: {S: 0.1, I: 2e-4, R: 1 - S - I}
   infected: [I]
   flows:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ensemble.arrays import Raw
 from ensemble.errors import unknown
 from ensemble.report.plots import comparison_plots
-from ensemble.report.plots.style import render
+from ensemble.report.plots.style import Style, render
 from ensemble.report.result import FORMAT, Chart, Table
 from ensemble.report.tables import write_csv
 from ensemble.study.contents import Contents, stored_summary, write_summary
@@ -35,7 +35,9 @@ class JobRecord(NamedTuple):
     message: str
 
 
-def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str], objective: str | None) -> Table:
+def compare(
+    root: Path, jobs: Sequence[JobRecord], formats: Sequence[str], style: Style, objective: str | None
+) -> Table:
     """Write jobs.csv, the figure and summary.json into the multirun's folder. Gives the table to show."""
     swept = [key for key in jobs[0].overrides if len({job.overrides.get(key) for job in jobs}) > 1]
     summaries = [{} if job.status else stored_summary(root / str(job.number)) for job in jobs]
@@ -65,7 +67,7 @@ def compare(root: Path, jobs: Sequence[JobRecord], formats: Sequence[str], objec
         draw = partial(
             comparison_plots.jobs, keys=swept or ["job"], places=places, numbers=numbers, headlines=headlines
         )
-        for ending, image in render(Chart("The jobs' main numbers.", draw), formats).items():
+        for ending, image in render(Chart("The jobs' main numbers.", draw), formats, style).items():
             (new / f"jobs.{ending}").write_bytes(image)
     warnings = [
         f"job {job.number}: {text}"

@@ -24,6 +24,7 @@ from ensemble.cli.comparison import JobRecord, compare
 from ensemble.cli.single import Planned, read_with_inputs, require_resumable
 from ensemble.cli.sweep_job import run_job
 from ensemble.errors import InputError
+from ensemble.report.plots.style import Style
 from ensemble.study import schema
 from ensemble.study.contents import (
     HYDRAS_NOTES,
@@ -51,6 +52,7 @@ class Options:
 
     destination: Destination
     formats: tuple[str, ...]
+    style: Style
     objective: str | None  # of a sweeper that chooses each job from the results so far
 
     @classmethod
@@ -63,7 +65,7 @@ class Options:
     @classmethod
     def _of_job(cls, config: DictConfig) -> "Options":
         hydra = HydraConfig.get()
-        shared = application.settings_of(config, "out", "overwrite", "resume", "figures", "objective")
+        shared = application.settings_of(config, "out", "overwrite", "resume", "figures", "figure", "objective")
         unresolved: Raw = OmegaConf.to_container(hydra.sweep)
         if not shared["out"] and unresolved["dir"] != _HYDRAS_SWEEP_DIR:
             shared |= schema.with_absolute_paths({"out": hydra.sweep.dir}, Path(hydra.runtime.cwd))
@@ -71,7 +73,7 @@ class Options:
         if searches and not shared["objective"]:
             raise InputError("objective: this sweeper needs a number to minimise. Add objective=OUTPUT.")
         objective = str(shared["objective"]) if searches else None
-        return cls(Destination.read(shared), figure_formats(shared["figures"]), objective)
+        return cls(Destination.read(shared), figure_formats(shared["figures"]), Style.read(shared["figure"]), objective)
 
 
 def run(arguments: Arguments) -> int:
@@ -184,7 +186,7 @@ def _forget(work: Path) -> None:
 
 
 def _finish(root: Path, work: Path, jobs: list[JobRecord], options: Options) -> None:
-    table = compare(work, jobs, options.formats, options.objective)
+    table = compare(work, jobs, options.formats, options.style, options.objective)
     if work != root:
         contents = Contents.of(root, len(jobs))
         warnings = edit_warnings(contents)

@@ -9,7 +9,7 @@ from ensemble.report.typeset import split_name
 _LOWERED = dict(zip("0123456789aehijklmnoprstuvx", "₀₁₂₃₄₅₆₇₈₉ₐₑₕᵢⱼₖₗₘₙₒₚᵣₛₜᵤᵥₓ", strict=True))
 _UNIT = re.compile(r"\(([^()]{1,24})\)(?:, in .+)?\s*$")  # strata add the group to a meaning
 _TIME = re.compile(r"(?:/|\bper )\s*\(?(second|minute|hour|day|week|month|year)s?\b")
-_VALUE_OF = re.compile(r"(?:max|min|final|mean)\( *(\w+) *\)|at\( *(\w+) *,[^(),]+\)|(\w+)")
+_VALUE_OF = re.compile(r"(?:max|min|final)\( *(\w+) *\)|at\( *(\w+) *,[^(),]+\)|(\w+)")
 _TIME_OF = re.compile(r"(?:argmax|first|duration)\([^()]*\)")
 
 
