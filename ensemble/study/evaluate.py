@@ -82,9 +82,9 @@ def evaluate(
     if runs.status.any():
         job.count_runs(evaluator, source.names, count_failures(columns, runs.status))
         runs.outputs[:, runs.status != 0] = runs.series[..., runs.status != 0] = np.nan
-    job.result.warn(
-        *never_held(dict(zip(study.outputs, runs.outputs[:, runs.status == 0], strict=True)), "It is NaN there.")
-    )
+    if evaluator.plan.firsts:
+        sound = dict(zip(study.outputs, runs.outputs[:, runs.status == 0], strict=True))
+        job.result.warn(*never_held(sound, "It is NaN there."))
     for sentence in (*study.warnings, *job.result.warnings):
         warnings.warn(sentence, stacklevel=2)
     arrays: dict[str, tuple[object, np.ndarray]] = {
