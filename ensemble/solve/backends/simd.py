@@ -19,7 +19,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ARRAYS), ctypes.c_i
 _SIZES = struct.Struct("5q")
 _CACHE_LINE = 64
 _ENOUGH_PARALLELISM = 4
-_ENOUGH_WHEN_REPEATED = 6  # a vector that steps on alone has no neighbour's work to overlap with
+_LONG_CHAIN, _ENOUGH_IF_LONG = 56, 6  # past this, the processor cannot overlap one step with the next
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ def host() -> Target:
 def emitter(program: Program, drawn: tuple[str, ...], dtype: np.dtype, target: Target) -> Emitter:
     lowered = lower(program, drawn, dtype)
     # Where most operations wait for the one before, a second register's worth of draws comes free.
-    enough = _ENOUGH_PARALLELISM if lowered.again is False else _ENOUGH_WHEN_REPEATED
-    registers = 2 if lowered.parallelism() < enough else 1
+    operations, chain = lowered.work()
+    registers = 2 if operations / chain < (_ENOUGH_IF_LONG if chain > _LONG_CHAIN else _ENOUGH_PARALLELISM) else 1
     return Emitter(
         lowered, dtype, registers * target.vector_bytes // dtype.itemsize, x86=target.triple.startswith("x86")
     )

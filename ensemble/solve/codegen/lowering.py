@@ -44,8 +44,8 @@ class Lowered:
                 found[0] += [arg for arg in node.args if isinstance(arg, float) and 0 < abs(arg) < math.inf]
         return {flags: list(dict.fromkeys(values)) for flags, values in found.items()}
 
-    def parallelism(self) -> float:
-        """The operations of an ordinary step, over the longest chain among them."""
+    def work(self) -> tuple[int, int]:
+        """The operations of an ordinary step, and the longest chain among them."""
 
         def needs(node: Node) -> Sequence[Scalar]:
             return () if _is_hoisted(node) else node.args[:1] if node.op == "guard" else node.args
@@ -54,7 +54,7 @@ class Lowered:
         for node in reachable(self.advance, needs):
             if args := needs(node):
                 depths[node] = 1 + max(depths.get(arg, 0) for arg in args)
-        return len(depths) / max(depths.values(), default=1)
+        return len(depths), max(depths.values(), default=1)
 
 
 def _is_hoisted(node: Node) -> bool:
