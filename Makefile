@@ -57,7 +57,7 @@ $(VENV)/.has-core: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.has-test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
 	@touch $@
 
 $(VENV)/.has-docs: pyproject.toml | $(BIN)/python
