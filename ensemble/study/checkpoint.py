@@ -69,7 +69,8 @@ def is_checkpoint(path: Path) -> bool:
             start = file.read(36)
     except OSError:
         return False
-    return not start or start.endswith(b"tally/")  # the name of the archive's first member
+    # The name of the archive's first member. Under NumPy 2.0, format 1 began with a stray `allow_pickle`.
+    return not start or start.endswith((b"tally/", b"allow_"))
 
 
 def require_same(stored: Mapping[str, str], current: Mapping[str, str], folder: Path) -> None:
@@ -127,7 +128,7 @@ class Checkpoint:
         }
         header = {"format": FORMAT, "done": done, "study": self.study, "solver": self.solver}
         arrays["header"] = np.array(json.dumps(header))
-        np.savez(content := io.BytesIO(), allow_pickle=False, **arrays)
+        np.savez(content := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         partial = self.path.with_name(f".{NAME}")
         try:
             with partial.open("wb") as file:

@@ -1,8 +1,9 @@
 """What users made with release 0.1.0 keeps working. These are the only tests that rest on our own past output."""
 
 import json
-import runpy
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -48,7 +49,9 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(command, task, ke
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_script_runs_and_finds_every_name(command):
-    released = set(Path("names.txt").read_text().splitlines())
-    assert released - runpy.run_path(str(HERE / "script.py"))["names"] == set()
+def test_a_script_runs_and_finds_every_name(tmp_path):
+    """In a process of its own, since Hydra's help resets logging, and with it pytest's captured streams."""
+    code = "import runpy, sys; print(*runpy.run_path(sys.argv[1])['names'], sep='\\n')"
+    run = subprocess.run([sys.executable, "-c", code, HERE / "script.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert set((tmp_path / "names.txt").read_text().splitlines()) - set(run.stdout.splitlines()) == set()

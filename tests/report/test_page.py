@@ -78,7 +78,7 @@ def test_users_text_stays_text():
     object.__setattr__(model, "name", text)
     chart = Chart(text, lambda figure: figure.set_size_inches(1, 1))
     tables = {"shown": Table(text, [text], [[text]]), text: Table(text, ["a"], [], main=False)}
-    summary = {"task": "simulate", "versions": {"ensemble": "1"}}
+    summary = {"task": "simulate", "model": text, "versions": {"ensemble": "1"}}
     result = Result(summary, [text], [text], [text], tables, {"chart": chart})
     read = Read(page(result, Scenario.of(model), f"task: x # {text}", {"chart": render(chart, ["png"])["png"]}))
     assert "i" not in read.tags and ("alt", text) in read.attributes
