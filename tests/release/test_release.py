@@ -1,6 +1,7 @@
 """What users made with release 0.1.0 keeps working. These are the only tests that rest on our own past output."""
 
 import json
+import runpy
 import shutil
 import subprocess
 import sys
