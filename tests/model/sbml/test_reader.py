@@ -1,7 +1,5 @@
 """SBML files against libRoadRunner, and R0 against closed forms."""
 
-import re
-
 import libsbml
 import numpy as np
 import pytest
@@ -12,68 +10,7 @@ from hypothesis import strategies as st
 import ensemble
 from ensemble.errors import InputError
 from ensemble.model.expressions.tree import evaluate
-from ensemble.model.sbml import document as sbml_file
-
-SIR = {"S": 990, "I": 10, "R": 0}
-RATES = {"beta": 0.3, "gamma": 0.1, "N": 1000}
-INFECTION, RECOVERY = "infection: S + I -> 2 I; beta * S * I / N", "recovery: I -> R; gamma * I"
-
-
-def sbml(species=SIR, params=RATES, lines=(INFECTION, RECOVERY), sizes=None, edit=None, level=(3, 2)):
-    """SBML from a shorthand. A species `$X` is a boundary one, `#X` an amount, and `X@c` lies in compartment c."""
-    document = libsbml.SBMLDocument(*level)
-    model = document.createModel()
-
-    def made(element, formula=None, **attributes):
-        for name, value in attributes.items():
-            getattr(element, f"set{name}")(value)
-        if formula:
-            element.setMath(libsbml.parseL3FormulaWithModel(formula, model))
-        return element
-
-    for name, size in (sizes or {"cell": 1}).items():
-        made(model.createCompartment(), Id=name, Size=size, Constant=False, SpatialDimensions=3)
-    for label, value in species.items():
-        marks, name, home = re.fullmatch(r"([$#]*)(\w+)@?(\w*)", label).groups()
-        kinds = {"BoundaryCondition": "$" in marks, "HasOnlySubstanceUnits": "#" in marks, "Constant": False}
-        made(model.createSpecies(), Id=name, Compartment=home or "cell", InitialConcentration=value, **kinds)
-    for name, value in params.items():
-        made(model.createParameter(), Id=name, Value=value, Constant=False)
-    for line in lines:
-        if found := re.fullmatch(r"(\w+): (.*)->(.*?); (.*?)(?:; (\w+) = (.*))?", line):
-            reaction = made(model.createReaction(), Id=found[1], Reversible=False, Fast=False)
-            for side, create in ((found[2], reaction.createReactant), (found[3], reaction.createProduct)):
-                for count, name in re.findall(r"([\d.]*) ?([A-Z]\w*)", side):
-                    made(create(), Species=name, Stoichiometry=float(count or 1), Constant=True)
-            law = made(reaction.createKineticLaw(), found[4])
-            if found[5]:
-                made(law.createLocalParameter(), Id=found[5], Value=float(found[6]))
-        elif found := re.fullmatch(r"at (.*): (.*)", line):
-            event = made(model.createEvent(), UseValuesFromTriggerTime=True)
-            made(event.createTrigger(), found[1], InitialValue=True, Persistent=True)
-            for name, formula in (part.split(" = ") for part in found[2].split("; ")):
-                made(event.createEventAssignment(), formula, Variable=name)
-        else:
-            name, sign, formula = line.split(" ", 2)
-            create, key = {
-                "=": (model.createInitialAssignment, "Symbol"),
-                ":=": (model.createAssignmentRule, "Variable"),
-                "'=": (model.createRateRule, "Variable"),
-                "is": (model.createFunctionDefinition, "Id"),
-            }[sign]
-            made(create(), formula, **{key: name})
-    if edit:
-        edit(model)
-    return libsbml.writeSBMLToString(document)
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(text, encoding="utf-8"):
-        (path := tmp_path / "model.xml").write_bytes(text.encode(encoding))
-        return path
-
-    return save
+from tests.model.sbml.shorthand import EVENT, INFECTION, RATES, RECOVERY, SIR, sbml
 
 
 def assert_matches_roadrunner(path, end):
@@ -352,74 +289,6 @@ def test_faults_in_drawings_and_notes_do_not_matter(saved, faulty):
 
 def test_a_biomodels_file_with_a_faulty_drawing(real_files):
     assert_matches_roadrunner(real_files / "BIOMD0000000546.xml", 5)
-
-
-def formula(text):
-    return libsbml.parseL3Formula(text)
-
-
-EVENT = [INFECTION, "at time > 5: beta = 0"]
-
-
-@pytest.mark.parametrize(
-    ("keys", "named"),
-    [
-        ({"edit": lambda m: m.createAlgebraicRule().setMath(formula("N - S"))}, "algebraic rule"),
-        ({"edit": lambda m: m.createConstraint().setMath(formula("S > 0"))}, "constraint"),
-        ({"edit": lambda m: m.setConversionFactor("N")}, "conversionFactor"),
-        ({"edit": lambda m: m.getReaction(0).setFast(True), "level": (3, 1)}, "`infection`.*fast reaction"),
-        ({"edit": lambda m: m.getReaction(0).unsetKineticLaw()}, "`infection`.*kinetic law: has no formula"),
-        ({"edit": lambda m: m.getParameter("N").unsetValue()}, "`N`.*has no value"),
-        ({"edit": lambda m: m.getReaction(0).getProduct(0).setId("n"), "lines": [INFECTION, "n = 2"]}, "stoichiometry"),
-        ({"edit": lambda m: m.getEvent(0).createDelay().setMath(formula("2")), "lines": EVENT}, "delay other than 0"),
-        ({"edit": lambda m: m.getEvent(0).createPriority().setMath(formula("2")), "lines": EVENT}, "priority"),
-        ({"lines": ["at I == 100: beta = 0"]}, "`I == 100`, which asks a changing value for equality"),
-        ({"lines": ["at time == 3 && I > 9: beta = 0"]}, "`t == 3`, which asks"),
-        ({"lines": ["at I > 20: beta = 0", "at I > 20: gamma = beta"]}, "when I > 20, and their order"),
-        ({"lines": [*EVENT, "at time >= 5: gamma = beta"]}, "order would matter to beta"),
-        ({"lines": ["S '= delay(S, 2)"]}, "`delay`"),
-        ({"lines": ["S '= rateOf(I)"]}, "`rateOf`"),
-        ({"lines": ["S '= factorial(I)"]}, "`factorial`"),
-        ({"lines": ["S '= bta"]}, "unknown id `bta`. Did you mean `beta`"),
-        ({"lines": [INFECTION, "cell := 1 + time"]}, "`cell`.*changes the size"),
-        ({"lines": [INFECTION, "S '= 1"]}, "a rule also sets `S`"),
-        ({"lines": ["beta := gamma", "gamma := beta"]}, "cycle"),
-        ({"lines": ["f is lambda(x, f(x))", "S '= f(S)"]}, "call itself"),
-    ],
-)
-def test_what_is_not_supported_is_refused_by_name(saved, keys, named):
-    with pytest.raises(InputError, match=f"model.xml: .*{named}"):
-        ensemble.load_model(saved(sbml(**keys)))
-
-
-def test_functions_cannot_expand_without_bound(saved, monkeypatch):
-    monkeypatch.setattr("ensemble.model.sbml.mathml.MAX_TERMS", 5000)
-    doubling = [f"f{i + 1} is lambda(x, f{i}(x) + f{i}(x))" for i in range(30)]
-    with pytest.raises(InputError, match="limit of 5,000 terms"):
-        ensemble.load_model(saved(sbml(lines=["f0 is lambda(x, x)", *doubling, "S '= f30(S)"])))
-
-
-COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "named"),
-    [
-        ("<sbml ", '<!DOCTYPE sbml [<!ENTITY x SYSTEM "beside.txt">]><sbml ', "DOCTYPE"),
-        ("<sbml ", f"<sbml {COMP} ", "package `comp`"),
-        ("<model>", "<model>" + "<notes>" * 200, "nests deeper"),
-        ("<ci> gamma </ci>", "<ci> gamma </ci>" * 2001, "2,000 operands"),
-        ("<model>", "<model>" + " " * sbml_file.MAX_BYTES, "limit of 16 MB"),
-        ("</sbml>", "", "not well-formed XML"),
-        ("<sbml ", "<html ", "not SBML"),
-        ('value="0.3"', 'value="0,3"', r"line \d+: not valid SBML"),
-        ("<listOfParameters>", "<listOfThings/><listOfParameters>", "listOfThings"),
-    ],
-    ids=lambda value: value[:20],
-)
-def test_a_faulty_file_is_refused(saved, old, new, named):
-    with pytest.raises(InputError, match=named):
-        ensemble.load_model(saved(sbml().replace(old, new)))
 
 
 def test_a_long_sum_is_not_a_deep_one(saved):
