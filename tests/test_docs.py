@@ -14,15 +14,13 @@ from ensemble.files.yaml_file import read_yaml
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
-SLOW = {"from-a-paper.md"}  # repeats a fit and the algebra, which their own pages run
-
 
 def blocks(page):
     return re.findall(r"^```(sh|python|yaml)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def case(page):
-    return pytest.param(page, id=page.name, marks=[pytest.mark.exhaustive] if page.name in SLOW else [])
+    return pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else [pytest.mark.exhaustive])
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])

@@ -119,6 +119,7 @@ def screened_R0(p):
     return (p["beta"] + missed * p["alpha"] * p["gamma"]) / (p["c"] + p["d"] + (1 - missed) * p["alpha"])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("name", "axis"), [("siqs_exit_screening", "theta_d"), ("siqs_entry_screening", "theta_e")])
 def test_siqs_screening_sweeps(name, axis, reference):
     data, expected = experiment(name).data, reference["siqs_screening"]

@@ -1,5 +1,8 @@
 """`as_jax` against closed forms, and under each of JAX's transformations."""
 
+import contextlib
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +57,8 @@ def test_a_table_is_followed():
 
 
 def test_optax_finds_the_rate_with_a_step_that_was_chosen():
-    optax = pytest.importorskip("optax")
+    with contextlib.redirect_stderr(sys.__stderr__):  # its logger would keep pytest's stream, and later close it
+        optax = pytest.importorskip("optax")
     times = np.arange(1.0, 5)
     f, optimiser = ensemble.as_jax(DECAY, over_time=["x"], times=times), optax.adam(0.05)
 

@@ -165,7 +165,7 @@ def test_a_population_that_is_closed_in_only_some_draws():
     assert (found["persists"].tolist(), found["dies"].tolist()) == ([1, 0, 0], [0, 0, 1])
 
 
-@pytest.mark.parametrize("backend", ["simd", "xla"])
+@pytest.mark.parametrize("backend", ["simd", pytest.param("xla", marks=pytest.mark.exhaustive)])
 def test_the_upper_branch_is_the_endemic_one(backend):
     betas = np.linspace(1, 12, 401)
     found = steady(LEAKY, {"beta": betas}, backend=backend)
