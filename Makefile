@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+UV = $(BIN)/uv pip install --quiet --compile-bytecode
+PIP = $(BIN)/python -m pip install --quiet
 
 # The tests of the tasks, which CI repeats on the path that a machine with a GPU takes.
 TASK_TESTS = tests/study/tasks tests/uncertainty tests/cli/test_resume.py
@@ -49,32 +51,28 @@ bench: $(VENV)/.has-bench
 bench-scale: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks scale $(ARGS)
 
-$(BIN)/python:
+$(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
+	$(PIP) uv
 
-$(VENV)/.has-core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
-	@touch $@
-
-$(VENV)/.has-test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
-	@touch $@
-
-$(VENV)/.has-docs: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+# uv takes a third of pip's time. It does not read pip's settings, so pip takes over where only those name an index.
+$(VENV)/.has-core: WANTED = .
+$(VENV)/.has-test: WANTED = '.[test,lint]'
+$(VENV)/.has-docs: WANTED = '.[docs]'
+$(VENV)/.has-core $(VENV)/.has-test $(VENV)/.has-docs: pyproject.toml | $(BIN)/uv
+	$(UV) --python $(VENV) --editable $(WANTED) || $(PIP) --editable $(WANTED)
 	@touch $@
 
 # What a user installs is held at the lowest versions that pyproject.toml allows; the tools of the tests are not.
-$(VENV)-lowest/.has-test: pyproject.toml
+$(VENV)-lowest/.has-test: pyproject.toml | $(BIN)/uv
 	$(PYTHON) -m venv --clear $(@D)
-	$(@D)/bin/python -m pip install --quiet uv
-	$(@D)/bin/uv pip compile --quiet --python $(@D) --resolution lowest-direct pyproject.toml \
+	$(BIN)/uv pip compile --quiet --python $(@D) --resolution lowest-direct pyproject.toml \
 		--extra sos --extra sbml --extra cluster --extra optuna --output-file $(@D)/lowest.txt
-	$(@D)/bin/uv pip install --quiet --python $(@D) --compile-bytecode --constraint $(@D)/lowest.txt --editable '.[test]'
+	$(UV) --python $(@D) --constraint $(@D)/lowest.txt --editable '.[test]'
 	@touch $@
 
 # heyoka takes hours to build, so it comes as a wheel or not at all. The benchmark skips a missing peer by name.
-$(VENV)/.has-bench: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --only-binary heyoka --editable '.[bench,sos,cluster]' \
-		|| $(BIN)/python -m pip install --quiet --editable '.[sos,sbml,cluster]' diffrax numba libroadrunner
+$(VENV)/.has-bench: pyproject.toml | $(BIN)/uv
+	$(PIP) --only-binary heyoka --editable '.[bench,sos,cluster]' \
+		|| $(PIP) --editable '.[sos,sbml,cluster]' diffrax numba libroadrunner
 	@touch $@
