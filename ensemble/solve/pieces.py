@@ -29,6 +29,7 @@ from ensemble.model.structure import PARAM, STATE, TIME
 JUMP, KINK, SMOOTH = 1, 2, 4
 # exp and tanh are constant, for all that a step can see, until their argument comes within so many strides of 0.
 _STRIDE, _STRIDES = 3.0, 12.0
+_HIGHEST_DEGREE = 8  # a fall by more halves than this would be lost in the error of a step's course
 _SUMS = ("add", "sub", "neg")
 
 
@@ -128,6 +129,10 @@ class Pieces:
                 self._approach(args[0])
             case "pow" if not moves(args[0]) and not varies_with(args[1]) & STATE:
                 self._approach(apply("mul", args[1], apply("log", args[0])))
+            case "div":
+                self._descend(args[1])
+            case "pow" if not moves(args[1]):
+                self._descend(args[0])
         return with_args(node, args)
 
     def _mode(self, value: Scalar) -> Node:
@@ -160,6 +165,30 @@ class Pieces:
         low = apply("select", apply("lt", mode, -_STRIDES), -math.inf, mode)
         high = apply("select", apply("lt", mode, _STRIDES), mode + 1.0, math.inf)
         self.fences.append(Fence(value, low, high, apply("abs", value) + 1.0, SMOOTH))
+
+    def _descend(self, divisor: Scalar) -> None:
+        """A polynomial in time makes a pulse where it nears 0, so a step goes about half the way there at most."""
+        if 2 <= (degree := _degree_in_time(divisor)) < math.inf:
+            bound = self._mode(apply("mul", divisor, 0.5 ** min(degree, _HIGHEST_DEGREE)))
+            low = apply("select", apply("lt", 0.0, bound), bound, -math.inf)
+            high = apply("select", apply("lt", bound, 0.0), bound, math.inf)
+            self.fences.append(Fence(divisor, low, high, _size(divisor), SMOOTH))
+
+
+def _degree_in_time(value: Scalar) -> float:
+    """As a polynomial. It is infinite for any other function of the time, or one of the state."""
+    if varies_with(value) & STATE or not moves(value):
+        return math.inf if moves(value) else 0
+    degrees: dict[Scalar, float] = {}
+    for node in filter(moves, reachable([value])):
+        of = [degrees.get(arg, 0) for arg in node.args]
+        if node.op in ("mul", "mul_add"):
+            degrees[node] = max(of[0] + of[1], *of)
+        elif node.op in (*_SUMS, "select") or (node.op == "div" and not of[1]):
+            degrees[node] = max(of)
+        else:
+            degrees[node] = math.inf if of else 1
+    return degrees[value]
 
 
 def _size(value: Scalar) -> Scalar:

@@ -76,6 +76,29 @@ def test_a_pulse_is_found_on_any_day(pulse, method):
     assert_within(found, {"x": 0.01 * np.sqrt(np.pi)}, 2e-6)
 
 
+RATIONAL = {  # a shape in u, and its integral
+    "1 / (1 + u^2)": np.arctan,
+    "(1 + u^2)^(-1.5)": lambda u: u / np.hypot(1, u),
+    "1 / (1 + u^8)": lambda u: np.sign(u) * np.pi / 8 / np.sin(np.pi / 8),  # to rounding, so far from the pulse
+}
+
+
+@pytest.mark.parametrize("shape", RATIONAL)
+@quick_with("runge_kutta", methods=ADAPTIVE)
+def test_a_rational_pulse_is_found_on_any_day(shape, method):
+    day, area = np.linspace(10, 990, 2000), RATIONAL[shape]
+    model = equations(1000, {"day": 1}, x=(1, shape.replace("u", "((t - day) / 0.01)")))
+    found = ensemble.evaluate(model, {"day": day}, X, time={"method": method})
+    exact = 1 + 0.01 * (area((1000 - day) / 0.01) - area(-day / 0.01))  # a missed pulse is an error of 0.02
+    assert_within(found, {"x": exact}, 5e-6 if method == "stiff" else 2e-6)
+
+
+@quick_with("taylor", methods=ADAPTIVE)
+def test_a_divisor_may_pass_through_zero_where_it_is_not_used(method):
+    model = equations(10, x=(0, "where(t > 5, 1 / (t - 4)^2 + 2 * t / (t^2 - 9), 0)"))
+    assert_within(ensemble.evaluate(model, {}, X, time={"method": method}), {"x": 5 / 6 + np.log(91 / 16)}, 1e-6)
+
+
 def test_a_pulse_on_a_state_that_counts_the_time_is_found():
     model = equations(1000, clock=(0, "1"), x=(0, "exp(-((clock - 345) / 2)^2)"))
     assert_within(ensemble.evaluate(model, {}, X), {"x": 2 * np.sqrt(np.pi)}, 1e-6)
