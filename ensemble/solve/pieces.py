@@ -29,8 +29,7 @@ from ensemble.model.structure import PARAM, STATE, TIME
 JUMP, KINK, SMOOTH = 1, 2, 4
 # exp and tanh are constant, for all that a step can see, until their argument comes within so many strides of 0.
 _STRIDE, _STRIDES = 3.0, 12.0
-_HIGHEST_DEGREE = 8  # a fall by more halves than this would be lost in the error of a step's course
-_SUMS = ("add", "sub", "neg")
+_SUMS, _PRODUCTS = ("add", "sub", "neg"), ("mul", "div", "neg")
 
 
 class Fence(NamedTuple):
@@ -167,12 +166,16 @@ class Pieces:
         self.fences.append(Fence(value, low, high, apply("abs", value) + 1.0, SMOOTH))
 
     def _descend(self, divisor: Scalar) -> None:
-        """A polynomial in time makes a pulse where it nears 0, so a step goes about half the way there at most."""
-        if 2 <= (degree := _degree_in_time(divisor)) < math.inf:
-            bound = self._mode(apply("mul", divisor, 0.5 ** min(degree, _HIGHEST_DEGREE)))
-            low = apply("select", apply("lt", 0.0, bound), bound, -math.inf)
-            high = apply("select", apply("lt", bound, 0.0), bound, math.inf)
-            self.fences.append(Fence(divisor, low, high, _size(divisor), SMOOTH))
+        """A polynomial in time makes a pulse where it nears 0, so a step goes about half the way there at most.
+
+        Each factor is taken alone. A power of a straight line makes no pulse, and its root could not be got past.
+        """
+        for factor in reachable([divisor], lambda node: node.args if node.op in _PRODUCTS else ()):
+            if factor.op not in _PRODUCTS and 2 <= (degree := _degree_in_time(factor)) < math.inf:
+                bound = self._mode(factor * 0.5**degree)
+                low = apply("select", apply("lt", 0.0, bound), bound, -math.inf)
+                high = apply("select", apply("lt", bound, 0.0), bound, math.inf)
+                self.fences.append(Fence(factor, low, high, _size(factor), SMOOTH))
 
 
 def _degree_in_time(value: Scalar) -> float:

@@ -79,6 +79,7 @@ def test_a_pulse_is_found_on_any_day(pulse, method):
 RATIONAL = {  # a shape in u, and its integral
     "1 / (1 + u^2)": np.arctan,
     "(1 + u^2)^(-1.5)": lambda u: u / np.hypot(1, u),
+    "2 / (2 * (1 + u^2)^2)": lambda u: (np.arctan(u) + u / (1 + u * u)) / 2,
     "1 / (1 + u^8)": lambda u: np.sign(u) * np.pi / 8 / np.sin(np.pi / 8),  # to rounding, so far from the pulse
 }
 
@@ -95,8 +96,9 @@ def test_a_rational_pulse_is_found_on_any_day(shape, method):
 
 @quick_with("taylor", methods=ADAPTIVE)
 def test_a_divisor_may_pass_through_zero_where_it_is_not_used(method):
-    model = equations(10, x=(0, "where(t > 5, 1 / (t - 4)^2 + 2 * t / (t^2 - 9), 0)"))
-    assert_within(ensemble.evaluate(model, {}, X, time={"method": method}), {"x": 5 / 6 + np.log(91 / 16)}, 1e-6)
+    model = equations(10, x=(0, "where(t > 5, 1 / (t - 4)^2 + 1 / (t - 4)^20 + 2 * t / (t^2 - 9), 0)"))
+    found = ensemble.evaluate(model, {}, X, time={"method": method})
+    assert_within(found, {"x": 5 / 6 + 1 / 19 + np.log(91 / 16)}, 1e-6)
 
 
 def test_a_pulse_on_a_state_that_counts_the_time_is_found():
